@@ -1,0 +1,1 @@
+"""Minimise expensive black-box functions without derivatives."""

@@ -1,0 +1,59 @@
+"""What one evaluation came to: the record that evaluators hand to the engine."""
+
+import math
+import numbers
+import reprlib
+from decimal import Decimal
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+Kind: TypeAlias = Literal["ok", "non-finite", "error", "timeout", "crash"]
+
+
+class Outcome(NamedTuple):
+    """The value of one evaluation, or why it has none."""
+
+    #: What the objective returned, infinities included; NaN if it did not return.
+    value: float
+    kind: Kind = "ok"
+    #: Seconds spent in the objective; NaN if nobody measured it.
+    duration: float = math.nan
+    #: Why the evaluation failed, briefly.
+    reason: str = ""
+    #: The formatted traceback, for the kind "error".
+    traceback: str = ""
+    #: The objective's own exception, if it raised one that could be brought back.
+    error: BaseException | None = None
+
+
+def returned(value: float, duration: float = math.nan) -> Outcome:
+    """Return the outcome of an evaluation that gave a number."""
+    if math.isfinite(value):
+        return Outcome(value, "ok", duration)
+    return Outcome(value, "non-finite", duration, f"fun returned {value}")
+
+
+def as_number(value: object, source: str = "fun returned") -> float:
+    """Convert an objective's value to a float, or raise if it is not one real number."""
+    if isinstance(value, float):
+        return float(value)
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+        return float(value)
+    if np.ma.is_masked(value) and np.size(value) == 1:  # type: ignore[arg-type]
+        return math.nan
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError):  # ragged, such as a (value, gradient) pair
+        array = np.asarray(None)
+    if array.size != 1:
+        raise ValueError(
+            f"{source} an array of shape {array.shape}; it must return one number. "
+            "For residuals r, return r @ r."
+        )
+    if array.dtype.kind not in "fiu":
+        raise TypeError(
+            f"{source} {reprlib.repr(value)} ({type(value).__name__}); it must return one real "
+            "number, or NaN where the evaluation fails."
+        )
+    return float(array.reshape(()))
