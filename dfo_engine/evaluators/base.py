@@ -25,6 +25,9 @@ class Pool(Protocol):
 class Evaluator(ABC):
     """Settings of a back end. It holds no process, so one object serves many runs."""
 
+    #: Whether it can stop an evaluation that has started.
+    enforces_timeout = True
+
     @property
     @abstractmethod
     def workers(self) -> int:
@@ -35,3 +38,15 @@ class Evaluator(ABC):
         self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
     ) -> AbstractContextManager[Pool]:
         """Start the workers for one run; leaving the context stops all that it started."""
+
+    def _for_width(self, workers: int) -> "Evaluator":
+        """Return the evaluator to use when the user also passes `workers`."""
+        return self
+
+
+def cannot_time_out(evaluator: Evaluator, timeout: float) -> ValueError:
+    """Return the error for a time-out that `evaluator` has no means to enforce."""
+    return ValueError(
+        f"timeout is {timeout:g}, but {evaluator!r} cannot stop an evaluation that has started. "
+        "Use evaluator='joblib' or 'dask', or leave timeout out."
+    )

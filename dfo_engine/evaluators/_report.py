@@ -1,0 +1,92 @@
+"""An outcome on its way back from a worker, in a form that always unpickles."""
+
+import math
+import pickle
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+import cloudpickle
+import numpy as np
+
+from dfo_engine._outcome import Kind, Outcome
+from dfo_engine._types import Vector
+from dfo_engine.evaluators._objective import Objective, describe
+
+#: The fields of an `Outcome`, with alternative pickles of the exception in the last place.
+Report: TypeAlias = tuple[float, Kind, float, str, str, tuple[bytes, ...]]
+
+
+class RemoteTraceback(Exception):
+    """Where an exception was raised on a worker; shown as that exception's cause."""
+
+
+def encode(x: Vector) -> bytes:
+    """Return a point as bytes, which travel faster than an array."""
+    return np.asarray(x, dtype="<f8").tobytes()
+
+
+def evaluate_and_report(objective: Objective, point: bytes) -> Report:
+    """Evaluate an encoded point, on a worker."""
+    try:
+        outcome = objective.evaluate(np.frombuffer(point, dtype="<f8").astype(np.float64))
+    except KeyboardInterrupt:
+        outcome = Outcome(math.nan, "error", error=KeyboardInterrupt())
+    return (*outcome[:5], () if outcome.error is None else _pickles_of(outcome.error))
+
+
+def timed_out(timeout: float, duration: float) -> Report:
+    """Report an evaluation that was killed for taking too long."""
+    return math.nan, "timeout", duration, f"timed out after {timeout:g} s", "", ()
+
+
+def crashed(how: str, duration: float = math.nan) -> Report:
+    """Report an evaluation whose process died."""
+    return math.nan, "crash", duration, f"the worker died ({how})", "", ()
+
+
+def read_report(report: Report) -> Outcome:
+    """Rebuild the outcome. A KeyboardInterrupt is raised, as it is in a serial run."""
+    value, kind, duration, reason, trace, pickles = report
+    if not pickles and not trace:
+        return Outcome(value, kind, duration, reason)
+    error = _best_copy(pickles, reason)
+    if isinstance(error, KeyboardInterrupt):
+        raise error
+    # Not an assignment, which an exception that is a frozen dataclass would refuse.
+    BaseException.__setattr__(error, "__cause__", RemoteTraceback(f"\n{trace.rstrip()}"))
+    return Outcome(value, kind, duration, reason, trace, error)
+
+
+def _pickles_of(error: BaseException) -> tuple[bytes, ...]:
+    """Pickle an exception whole, and also in parts in case its `__init__` cannot take that."""
+    state = {name: value for name, value in vars(error).items() if _dumps(value)}
+    args = tuple(arg if _dumps(arg) else object.__repr__(arg) for arg in error.args)
+    return tuple(filter(None, (_dumps(error), _dumps((type(error), args, state)))))
+
+
+def _dumps(value: object) -> bytes:
+    try:
+        return cloudpickle.dumps(value)
+    except Exception:
+        return b""
+
+
+def _best_copy(pickles: tuple[bytes, ...], reason: str) -> BaseException:
+    """Return a copy that reads like the original, else any copy, else a stand-in."""
+    copies = []
+    for data in pickles:
+        with suppress(Exception):
+            copy = pickle.loads(data)
+            copies.append(copy if isinstance(copy, BaseException) else _assemble(*copy))
+            if describe(copies[-1]) == reason:
+                return copies[-1]
+    return copies[0] if copies else RuntimeError(reason)
+
+
+def _assemble(
+    cls: type[BaseException], args: tuple[Any, ...], state: dict[str, Any]
+) -> BaseException:
+    error = cls.__new__(cls)
+    BaseException.__setattr__(error, "args", args)
+    vars(error).update(state)
+    return error

@@ -1,0 +1,87 @@
+"""Evaluation in the calling process."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from dfo_engine._outcome import Outcome
+from dfo_engine._types import Matrix
+from dfo_engine.evaluators._cores import ThreadLimit, thread_share
+from dfo_engine.evaluators._objective import Objective, bind
+from dfo_engine.evaluators.base import Evaluator, Pool, cannot_time_out
+
+
+class SerialEvaluator(Evaluator):
+    """Evaluate one point after another, in the calling process.
+
+    Nothing is pickled, and a debugger works inside the objective. It cannot enforce a
+    ``timeout``, except on a `CommandObjective`.
+
+    Examples
+    --------
+    >>> from dfo_engine import minimize
+    >>> result = minimize(lambda x: x @ x, [1.0, 2.0], evaluator=SerialEvaluator())
+    """
+
+    enforces_timeout = False
+
+    def __init__(self) -> None:
+        self._width = 1
+
+    def __repr__(self) -> str:
+        return "SerialEvaluator()"
+
+    @property
+    def workers(self) -> int:
+        """How many evaluations it runs at once."""
+        return 1
+
+    def _for_width(self, workers: int) -> Evaluator:
+        # BLAS rounds differently on another number of threads, so a replay of a parallel run
+        # gives the objective as many as a worker had.
+        replay = SerialEvaluator()
+        replay._width = workers
+        return replay
+
+    @contextmanager
+    def open(
+        self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
+    ) -> Iterator[Pool]:
+        """Return a context that gives the pool of one run."""
+        objective, timeout = bind(fun, args, timeout)
+        if timeout is not None:
+            raise cannot_time_out(self, timeout)
+        pool = _SerialPool(objective)
+        yield pool if self._width == 1 else LimitedPool(pool, thread_share(self._width))
+
+
+class _SerialPool:
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+
+    def evaluate(
+        self, points: Matrix, keep_going: Callable[[], bool]
+    ) -> Iterator[tuple[int, Outcome]]:
+        points = np.asarray(points, dtype=np.float64)
+        evaluate = self._objective.evaluate
+        for row in range(len(points)):
+            if not keep_going():
+                return
+            yield row, evaluate(points[row].copy())
+
+
+class LimitedPool:
+    """A pool in this process, with BLAS held to `threads` during each batch."""
+
+    def __init__(self, pool: Pool, threads: int) -> None:
+        self._pool = pool
+        self._limit = ThreadLimit(threads)
+
+    def evaluate(
+        self, points: Matrix, keep_going: Callable[[], bool]
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Yield (row, outcome) for each row of `points`, as soon as it finishes."""
+        with self._limit.applied():
+            yield from self._pool.evaluate(points, keep_going)
