@@ -1,0 +1,6 @@
+"""Models of the objective, as scikit-learn regressors that also learn from gradients."""
+
+from dfo_engine.surrogates.mlp import MLPSurrogate
+from dfo_engine.surrogates.rbf import RBFSurrogate
+
+__all__ = ["MLPSurrogate", "RBFSurrogate"]

@@ -1,0 +1,158 @@
+"""One interface, for the methods, to whichever regressor the user chose."""
+
+import copy
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from dfo_engine._types import Matrix, Vector
+from dfo_engine.surrogates._resources import require_memory
+from dfo_engine.surrogates.base import SobolevRegressor
+from dfo_engine.surrogates.mlp import MLPSurrogate
+from dfo_engine.surrogates.rbf import RBFSurrogate
+
+_NAMED = {"rbf": RBFSurrogate, "mlp": MLPSurrogate}
+_CHOICES = 'None, "auto", "rbf", "mlp", or a regressor with fit(X, y) and predict(X)'
+
+# The paper trains on at most this many gradients, and this many times n + 1 points.
+_WINDOW = 10
+# Balances the truncation and rounding errors of a central difference.
+_RELATIVE_STEP = float(np.finfo(np.float64).eps) ** (1 / 3)
+
+
+class Model:
+    """A private copy of a regressor, queried one point at a time.
+
+    Parameters
+    ----------
+    surrogate : {"rbf", "mlp"} or regressor
+        Any object with ``fit(X, y)`` and ``predict(X)``. It is never changed.
+    seed : int
+        Given to each ``random_state`` of the copy that is None.
+    """
+
+    def __init__(self, surrogate: Any, seed: int) -> None:
+        self.estimator = _private_copy(surrogate)
+        _seed(self.estimator, seed)
+        if isinstance(self.estimator, SobolevRegressor):
+            self.estimator._check_parameters()
+        self._takes_gradients = _names_gradients(self.estimator.fit)
+        self._predict = _unvalidated(self.estimator, "predict", "_values")
+        self._gradient = _unvalidated(self.estimator, "gradient", "_gradients")
+        self._warned: set[type[Warning]] = set()
+        self._least_scale = 1.0
+
+    def check_size(self, n: int) -> None:
+        """Raise ValueError if a full training window in `n` variables cannot fit in memory."""
+        n_points = _WINDOW * (n + 1)
+        if isinstance(self.estimator, SobolevRegressor):
+            self.estimator._check_size(n_points, n, _WINDOW)
+        # X and G, and the copy of each that the regressor gets.
+        require_memory(4 * n_points * n, f"The surrogate's training set in {n} variables")
+
+    def fit(self, X: Matrix, y: Vector, G: Matrix | None) -> None:
+        """Train on copies of the data; `G` goes only to a ``fit`` that names it.
+
+        Exceptions propagate. Warnings would recur at every iteration, so each kind is shown
+        once, and ConvergenceWarning never: a rough fit will do, as f vets every step.
+        """
+        extra = {"G": G.copy()} if self._takes_gradients and G is not None else {}
+        with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
+            warnings.simplefilter("always")
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            self.estimator.fit(X.copy(), y.copy(), **extra)
+            self._least_scale = min(float(np.ptp(X, axis=0).max()), 1.0) or 1.0
+        for warning in caught:
+            if warning.category not in self._warned:
+                self._warned.add(warning.category)
+                warnings.warn_explicit(
+                    warning.message, warning.category, warning.filename, warning.lineno
+                )
+
+    def predict(self, x: Vector) -> float:
+        """Return the model's value at one point."""
+        with np.errstate(all="ignore"):
+            return float(_as_vector(self._predict(np.array([x])), 1, "predict")[0])
+
+    def gradient(self, x: Vector) -> Vector:
+        """Return the model's gradient at one point, by central differences if it has none."""
+        n = len(x)
+        with np.errstate(all="ignore"):
+            if callable(self._gradient):
+                return _as_vector(self._gradient(np.array([x])), n, "gradient")
+            steps = np.diag(_RELATIVE_STEP * np.maximum(np.abs(x), self._least_scale))
+            above, below = x + steps, x - steps
+            values = _as_vector(self._predict(np.vstack([above, below])), 2 * n, "predict")
+            return (values[:n] - values[n:]) / (above.diagonal() - below.diagonal())
+
+
+def _private_copy(surrogate: Any) -> Any:
+    if isinstance(surrogate, str):
+        if surrogate not in _NAMED:
+            raise ValueError(f"surrogate is {surrogate!r}; choose from {_CHOICES}.")
+        return _NAMED[surrogate]()
+    if isinstance(surrogate, type):
+        name = surrogate.__name__
+        raise TypeError(f"surrogate is the class {name}; pass an instance, such as {name}().")
+    missing = [name for name in ("fit", "predict") if not callable(getattr(surrogate, name, None))]
+    if missing:
+        raise TypeError(
+            f"surrogate is {surrogate!r}, which has no {' or '.join(missing)} method; "
+            f"choose from {_CHOICES}."
+        )
+    try:
+        return clone(surrogate)
+    except (TypeError, AttributeError, RuntimeError):
+        pass  # it does not follow scikit-learn's conventions for parameters
+    try:
+        return copy.deepcopy(surrogate)
+    except Exception as error:
+        raise TypeError(
+            f"surrogate, a {type(surrogate).__name__}, cannot be copied ({error}); "
+            "create locks, files and the like in its fit method, not in its constructor."
+        ) from error
+
+
+def _seed(estimator: Any, seed: int) -> None:
+    seed = int(seed) % 2**32  # the range that scikit-learn accepts
+    try:
+        unseeded = [
+            name
+            for name, value in estimator.get_params(deep=True).items()
+            if name.rpartition("__")[2] == "random_state" and value is None
+        ]
+        estimator.set_params(**dict.fromkeys(unseeded, seed))
+    except (TypeError, AttributeError):  # a plain class
+        if getattr(estimator, "random_state", seed) is None:
+            estimator.random_state = seed
+
+
+def _names_gradients(fit: Callable[..., object]) -> bool:
+    """Whether `fit` has a parameter G. ``**params``, as in a Pipeline, does not count."""
+    try:
+        return "G" in inspect.signature(fit).parameters
+    except (TypeError, ValueError):  # compiled code without a signature
+        return False
+
+
+def _unvalidated(estimator: Any, public: str, private: str) -> Any:
+    """Return the method `public`, or the numerics behind it if it is ours and not overridden."""
+    method = getattr(estimator, public, None)
+    if getattr(method, "__func__", None) is getattr(SobolevRegressor, public):
+        return getattr(estimator, private)
+    return method
+
+
+def _as_vector(output: Any, size: int, method: str) -> Vector:
+    values = np.array(output, dtype=np.float64)
+    if values.size != size:
+        raise ValueError(
+            f"The surrogate's {method} returned shape {values.shape}; for X of shape (k, n), "
+            "predict must return (k,) and gradient (k, n)."
+        )
+    return values.ravel()
