@@ -1,0 +1,214 @@
+"""The command line and the files that each evaluation's directory receives."""
+
+import difflib
+import hashlib
+import os
+import shlex
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+from dfo_engine.evaluators.command.placeholders import Template, fill_argument, placeholder_names
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_TEMPLATE_SUFFIXES = {".template", ".tmpl", ".tpl"}
+_SCRIPT_SUFFIXES = {
+    *(".bat", ".cmd", ".exe", ".jar", ".jl", ".js", ".lua", ".m"),
+    *(".pl", ".ps1", ".py", ".r", ".rb", ".sh", ".tcl"),
+}
+_SHELL_OPERATORS = {"<", ">", ">>", "2>", "2>&1", "|", "||", "&", "&&", ";"}
+
+
+class Inputs:
+    """What a program is given, with every relative path settled once, against `base`."""
+
+    def __init__(
+        self,
+        command: str | Sequence[PathLike],
+        templates: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
+        files: PathLike | Sequence[PathLike],
+        result_file: str | None,
+        base: Path,
+    ) -> None:
+        self.words = _split(command)
+        self._base = base
+        self._result_file = result_file
+        self._copies = {_copy_name(file): self._existing(file, "files") for file in _listed(files)}
+        self.templates = self._read_templates(templates)
+        if result_file in self.templates:
+            raise ValueError(
+                f"result_file {result_file!r} is also a template, so an input could be taken for "
+                "the result. Give them different names."
+            )
+        self._scripts: list[Path] = []
+        self._argv = [self._locate_program(self.words[0])]
+        self._argv += [self._locate_argument(word) for word in self.words[1:]]
+
+    def check_placeholders(self, names: Sequence[str]) -> None:
+        """Raise if a parameter would never reach the program."""
+        found = placeholder_names([*self.words, *(each.text for each in self.templates.values())])
+        for name in names:
+            if name not in found:
+                near = difflib.get_close_matches(name, found - set(names), n=1)
+                hint = f" Is {{{near[0]}}} meant for it?" if near else ""
+                raise ValueError(
+                    f"The parameter {name!r} never reaches the program: write {{{name}}} in the "
+                    f"command or in a template.{hint}"
+                )
+
+    def fingerprint(self, env: Mapping[str, str]) -> str:
+        """Return a short digest of the templates, the scripts and `env`."""
+        texts = [(name, template.text) for name, template in sorted(self.templates.items())]
+        digest = hashlib.sha256(ascii((texts, sorted(env.items()))).encode())
+        for script in self._scripts:
+            if os.access(script, os.R_OK):  # a licensed program may be executable only
+                with script.open("rb") as file:
+                    digest.update(hashlib.file_digest(file, "sha256").digest())
+        return digest.hexdigest()[:12]
+
+    def provides(self, name: str) -> bool:
+        """Whether a template or a copy puts a file of this name into the directory."""
+        path = Path(name)
+        return path.as_posix() in self.templates or any(
+            path.is_relative_to(copy) and (source / path.relative_to(copy)).exists()
+            for copy, source in self._copies.items()
+        )
+
+    def prepare(self, directory: Path, values: Mapping[str, float]) -> list[str]:
+        """Write the input files into `directory` and return the command line."""
+        for name, source in self._copies.items():
+            (directory / name).parent.mkdir(parents=True, exist_ok=True)
+            if source.is_dir():
+                shutil.copytree(source, directory / name, dirs_exist_ok=True)
+            else:
+                shutil.copy(source, directory / name)
+        for name, template in self.templates.items():
+            template.write(directory / name, values)
+        if self._result_file is not None:
+            result = directory / self._result_file
+            result.parent.mkdir(parents=True, exist_ok=True)
+            result.unlink(missing_ok=True)  # an old result, copied along with the inputs
+        return [fill_argument(word, values) for word in self._argv]
+
+    def copies_directory(self, path: Path) -> bool:
+        """Whether `path` lies within something that is copied."""
+        return any(path.is_relative_to(source) for source in self._copies.values())
+
+    def _absolute(self, path: PathLike) -> Path:
+        # Links stay unresolved: a virtual environment's python is one.
+        return Path(os.path.abspath(self._base / os.path.expanduser(path)))
+
+    def _existing(self, path: PathLike, argument: str) -> Path:
+        found = self._absolute(path)
+        if not found.exists():
+            raise FileNotFoundError(
+                f"{argument} names {os.fspath(path)!r}, but {found} does not exist."
+            )
+        return found
+
+    def _read_templates(
+        self, templates: PathLike | Sequence[PathLike] | Mapping[str, PathLike]
+    ) -> dict[str, Template]:
+        if isinstance(templates, Mapping):
+            pairs = [(inner_name(name, "templates"), path) for name, path in templates.items()]
+        else:
+            pairs = [(_filled_name(path), path) for path in _listed(templates)]
+        read = {}
+        for name, path in pairs:
+            if name in read:
+                raise ValueError(f"templates would write {name!r} twice; give each its own name.")
+            read[name] = Template.read(self._existing(path, "templates"))
+        return read
+
+    def _locate_program(self, word: str) -> str:
+        if self.provides(word):
+            return os.path.join(os.curdir, word)
+        path = self._absolute(word)
+        if not os.path.dirname(word) and (shutil.which(word) or not os.path.isfile(path)):
+            return word  # looked up in PATH, on the machine that evaluates
+        if os.path.isfile(path) and not os.path.isabs(word):
+            self._scripts.append(path)
+        return str(path)
+
+    def _locate_argument(self, word: str) -> str:
+        """Make a word that names one of the user's files work from another directory.
+
+        A script runs where it is, beside the modules it loads. Any other file is copied, because
+        the program may write to it, and evaluations must not meet in one file.
+        """
+        option, equals, name = word.partition("=")
+        if not (equals and option.startswith("-")):
+            option, equals, name = "", "", word
+        path = self._absolute(name)
+        if not os.path.isfile(path) or self.provides(name):
+            return word
+        if Path(name).as_posix() == self._result_file:
+            return word
+        if _is_script(path):
+            self._scripts.append(path)
+        elif _stays_inside(name):
+            self._copies[Path(name).as_posix()] = path
+            return word
+        return word if os.path.isabs(name) else f"{option}{equals}{path}"
+
+
+def inner_name(path: PathLike, argument: str) -> str:
+    """Normalise the name of a file in the evaluation's directory."""
+    if not _stays_inside(path):
+        raise ValueError(
+            f"{argument} names {os.fspath(path)!r}; it must be a relative path inside the "
+            "evaluation's own directory, such as 'case.txt', so that evaluations do not share it."
+        )
+    return Path(path).as_posix()
+
+
+def _stays_inside(path: PathLike) -> bool:
+    parts = Path(path).parts
+    return bool(parts) and not Path(path).anchor and ".." not in parts and parts[0] != "~"
+
+
+def _copy_name(path: PathLike) -> str:
+    return Path(path).as_posix() if _stays_inside(path) else os.path.basename(os.path.abspath(path))
+
+
+def _filled_name(path: PathLike) -> str:
+    name = Path(_copy_name(path))
+    return (name.with_suffix("") if name.suffix.lower() in _TEMPLATE_SUFFIXES else name).as_posix()
+
+
+def _is_script(path: Path) -> bool:
+    if path.suffix.lower() in _SCRIPT_SUFFIXES or not os.access(path, os.R_OK):
+        return True
+    with path.open("rb") as file:
+        return file.read(4).startswith((b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe"))  # last: Mach-O
+
+
+def _listed(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
+    return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+
+
+def _split(command: str | Sequence[PathLike]) -> list[str]:
+    if isinstance(command, str):
+        lexer = shlex.shlex(command, posix=True)
+        lexer.whitespace_split = True
+        lexer.commenters = lexer.escape = ""  # backslashes are for Windows paths
+        try:
+            words = list(lexer)
+        except ValueError:
+            raise ValueError(f"command {command!r} has a quote that is not closed.") from None
+        if operators := [word for word in words if word in _SHELL_OPERATORS]:
+            raise ValueError(
+                f"command holds {operators[0]!r}, but it runs without a shell. Use stdin to feed "
+                "it a file, put a pipeline into a script, or give the command as a list."
+            )
+    else:
+        words = []
+        for index, word in enumerate(_listed(command)):
+            if not isinstance(word, str | os.PathLike):
+                raise TypeError(f"command[{index}] is {word!r}; write it as a string.")
+            words.append(str(os.fspath(word)))
+    if not words or not words[0]:
+        raise ValueError("command is empty; it must start with the program to run.")
+    return words
