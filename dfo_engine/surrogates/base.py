@@ -46,7 +46,7 @@ class SobolevRegressor(RegressorMixin, BaseEstimator, ABC):
             rows, gradients = _known_gradients(G, points.shape)
             if not self.sobolev:
                 rows, gradients = rows[:0], gradients[:0]
-            self._check_size(*points.shape, len(rows))
+            self._check_size(len(points), points.shape[1], len(rows))
             with one_blas_thread():
                 self._fit(points, values.astype(np.float64), rows, gradients)
         return self
