@@ -2,10 +2,11 @@
 
 import numbers
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -57,16 +58,27 @@ class ThreadLimit:
     def __init__(self, threads: int) -> None:
         self._threads = threads
         self._libraries = ThreadpoolController().lib_controllers  # a slow search, done once
+        self._lock = threading.Lock()
+        self._users = 0
+        self._original: dict[LibController, int] = {}
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Lower the pools that are above the cap, and put them back afterwards."""
-        sizes = [(library, library.num_threads or 1) for library in self._libraries]
-        above = [(library, size) for library, size in sizes if size > self._threads]
+        """Lower the pools that are above the cap, until the last thread leaves this context."""
+        with self._lock:
+            self._users += 1
+            for library in self._libraries:
+                # OpenMP's setting belongs to the thread, BLAS's to the process.
+                if self._users > 1 and library.user_api != "openmp":
+                    continue
+                if (size := library.num_threads or 1) > self._threads:
+                    self._original.setdefault(library, size)
+                    library.set_num_threads(self._threads)
         try:
-            for library, _ in above:
-                library.set_num_threads(self._threads)
             yield
         finally:
-            for library, size in above:
-                library.set_num_threads(size)
+            with self._lock:
+                self._users -= 1
+                while self._original and not self._users:
+                    library, size = self._original.popitem()
+                    library.set_num_threads(size)

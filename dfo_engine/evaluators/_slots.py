@@ -62,18 +62,18 @@ class _Slot:
 class ProcessPool:
     """Worker processes for one run. A time-out or a crash replaces only its own process."""
 
-    def __init__(self, payload: bytes, workers: int, threads: int, timeout: float | None) -> None:
+    def __init__(
+        self, payload: bytes, workers: int, threads: int, timeout: float | None, reaper: Reaper
+    ) -> None:
         self._payload = payload
         self._workers = workers
         self._threads = threads
         self._timeout = math.inf if timeout is None else timeout
         self._slots: list[_Slot] = []
-        self._reaper = Reaper()
+        self._reaper = reaper
 
     def start(self) -> None:
         """Start every process, and wait until one of them has loaded the objective."""
-        while len(self._slots) < self._workers:
-            self._slots.append(_Slot(self._spawn()))
         while not any(slot.state == "idle" for slot in self._slots):
             self._revive()
             for slot in self._wait():
@@ -81,13 +81,10 @@ class ProcessPool:
 
     def close(self) -> None:
         """Stop every process, and all that they started."""
-        try:
-            stop_all(
-                idle=[slot.child for slot in self._slots if slot.state == "idle"],
-                busy=[slot.child for slot in self._slots if slot.state != "idle"],
-            )
-        finally:
-            self._reaper.close()
+        stop_all(
+            idle=[slot.child for slot in self._slots if slot.state == "idle"],
+            busy=[slot.child for slot in self._slots if slot.state != "idle"],
+        )
 
     def evaluate(
         self, points: Matrix, keep_going: Callable[[], bool]
@@ -128,6 +125,8 @@ class ProcessPool:
         return Child(_serve, (), self._threads, self._reaper)
 
     def _revive(self) -> None:
+        while len(self._slots) < self._workers:
+            self._slots.append(_Slot(self._spawn()))
         for index, slot in enumerate(self._slots):
             if slot.state == "dead":
                 self._slots[index] = _Slot(self._spawn(), slot.failed_starts)

@@ -6,6 +6,7 @@ from typing import Any
 
 from dfo_engine.evaluators._cores import check_workers, thread_share
 from dfo_engine.evaluators._objective import bind
+from dfo_engine.evaluators._reaper import Reaper
 from dfo_engine.evaluators._slots import ProcessPool
 from dfo_engine.evaluators.base import Evaluator, Pool
 
@@ -47,7 +48,10 @@ class JoblibEvaluator(Evaluator):
     ) -> Iterator[Pool]:
         """Start the workers for one run; leaving the context stops them."""
         objective, timeout = bind(fun, args, timeout)
-        pool = ProcessPool(objective.pack(), self._workers, thread_share(self._workers), timeout)
-        with closing(pool):
+        payload, threads = objective.pack(), thread_share(self._workers)
+        with (
+            closing(Reaper()) as reaper,
+            closing(ProcessPool(payload, self._workers, threads, timeout, reaper)) as pool,
+        ):
             pool.start()
             yield pool

@@ -3,10 +3,13 @@
 import math
 import numbers
 import reprlib
+from concurrent.futures import Executor
 
 from dfo_engine.evaluators._cores import check_workers
 from dfo_engine.evaluators._objective import times_itself
 from dfo_engine.evaluators.base import Evaluator, cannot_time_out
+from dfo_engine.evaluators.dask import DaskEvaluator, is_client
+from dfo_engine.evaluators.executor import ExecutorEvaluator
 from dfo_engine.evaluators.joblib import JoblibEvaluator
 from dfo_engine.evaluators.serial import SerialEvaluator
 
@@ -33,7 +36,8 @@ def resolve_evaluator(
     backend = _backend(evaluator, width)
     if timeout is not None and must_kill and fun is not None and not backend.enforces_timeout:
         raise cannot_time_out(backend, timeout)
-    if width is None:
+    # On a cluster, "all cores" are the cluster's.
+    if width is None or (workers == -1 and isinstance(backend, DaskEvaluator)):
         return backend, backend.workers
     return backend._for_width(width), width
 
@@ -56,5 +60,11 @@ def _backend(evaluator: object, width: int | None) -> Evaluator:
             return SerialEvaluator()
         if evaluator == "joblib":
             return JoblibEvaluator(width or -1)
+        if evaluator == "dask":
+            return DaskEvaluator()
         raise ValueError(f"evaluator is {evaluator!r}; it must be {CHOICES}.")
+    if is_client(evaluator):
+        return DaskEvaluator(evaluator)  # type: ignore[arg-type]
+    if isinstance(evaluator, Executor):
+        return ExecutorEvaluator(evaluator)
     raise TypeError(f"evaluator is {reprlib.repr(evaluator)}; it must be {CHOICES}.")

@@ -54,7 +54,7 @@ class SerialEvaluator(Evaluator):
         if timeout is not None:
             raise cannot_time_out(self, timeout)
         pool = _SerialPool(objective)
-        yield pool if self._width == 1 else LimitedPool(pool, thread_share(self._width))
+        yield pool if self._width == 1 else _LimitedPool(pool, thread_share(self._width))
 
 
 class _SerialPool:
@@ -72,7 +72,7 @@ class _SerialPool:
             yield row, evaluate(points[row].copy())
 
 
-class LimitedPool:
+class _LimitedPool:
     """A pool in this process, with BLAS held to `threads` during each batch."""
 
     def __init__(self, pool: Pool, threads: int) -> None:
@@ -82,6 +82,5 @@ class LimitedPool:
     def evaluate(
         self, points: Matrix, keep_going: Callable[[], bool]
     ) -> Iterator[tuple[int, Outcome]]:
-        """Yield (row, outcome) for each row of `points`, as soon as it finishes."""
         with self._limit.applied():
             yield from self._pool.evaluate(points, keep_going)

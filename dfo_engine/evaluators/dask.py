@@ -1,0 +1,111 @@
+"""Evaluation on a dask cluster. dask itself is imported on first use."""
+
+import reprlib
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+from dfo_engine.evaluators._cores import check_workers, core_count
+from dfo_engine.evaluators._objective import bind, times_itself
+from dfo_engine.evaluators.base import Evaluator, Pool
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def is_client(value: object) -> bool:
+    """Tell whether `value` is a dask Client, without importing dask."""
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(value, distributed.Client)
+
+
+class DaskEvaluator(Evaluator):
+    """Evaluate on a dask cluster: your own, or a local one that lasts for the run.
+
+    Workers may join and leave during the run. Each receives the objective once, and the points
+    of one that dies are run again.
+
+    Parameters
+    ----------
+    client : distributed.Client, optional
+        The client of your cluster; it is left open. Without one, each run starts a cluster on
+        loopback and closes it.
+    workers : int, optional
+        The most evaluations at once. The default, and -1, mean every thread of your cluster, or
+        one a core on a local cluster.
+
+    Examples
+    --------
+    >>> from dfo_engine import minimize
+    >>> result = minimize(lambda x: x @ x, [1.0, 2.0], evaluator=DaskEvaluator(workers=2))
+    """
+
+    def __init__(self, client: "Client | None" = None, *, workers: int | None = None) -> None:
+        if client is not None and not is_client(client):
+            raise TypeError(
+                f"client is {reprlib.repr(client)}; it must be a dask Client or None. For a "
+                "cluster or an address, pass Client(it); for a count, pass workers=."
+            )
+        self._client = client
+        self._workers = None if workers is None else check_workers(workers)
+        if workers == -1:
+            self._workers = None
+
+    def __repr__(self) -> str:
+        client = "" if self._client is None else f"{self._client!r}, "
+        return f"DaskEvaluator({client}workers={self._workers})"
+
+    @property
+    def workers(self) -> int:
+        """How many evaluations it runs at once.
+
+        For your own cluster this counts the threads that it has or has asked for, and is 1 if
+        there are none yet.
+        """
+        if self._workers is not None:
+            return self._workers
+        if self._client is None:
+            return core_count()
+        _check_usable(self._client)
+        return max(1, sum(self._client.nthreads().values()), _requested(self._client.cluster))
+
+    def _for_width(self, workers: int) -> Evaluator:
+        return DaskEvaluator(self._client, workers=min(workers, self._workers or workers))
+
+    @contextmanager
+    def open(
+        self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
+    ) -> Iterator[Pool]:
+        """Join or start the cluster for one run; leaving the context stops what it started."""
+        objective, timeout = bind(fun, args, timeout)
+        payload = objective.pack()
+
+        from dfo_engine.evaluators._dask.local import local_cluster
+        from dfo_engine.evaluators._dask.pool import open_pool
+
+        # A program that an objective starts must not outlive a worker that is not ours either.
+        isolated = timeout is not None or (self._client is not None and times_itself(fun))
+        with ExitStack() as stack:
+            client, local = self._client, None
+            if client is None:
+                client, local = stack.enter_context(local_cluster(self.workers))
+            _check_usable(client)
+            yield stack.enter_context(
+                open_pool(client, payload, timeout, isolated, self._workers, local)
+            )
+
+
+def _check_usable(client: "Client") -> None:
+    if client.asynchronous:
+        raise ValueError(
+            "evaluator is an asynchronous dask Client; pass one made with asynchronous=False."
+        )
+    if client.status != "running":
+        raise ValueError(f"evaluator is a dask Client that is {client.status}; pass an open one.")
+
+
+def _requested(cluster: object) -> int:
+    """Count the threads that a cluster was scaled to, such as jobs still in a batch queue."""
+    options = [spec.get("options", {}) for spec in getattr(cluster, "worker_spec", {}).values()]
+    return sum(option.get("nthreads") or option.get("cores") or 1 for option in options)
