@@ -1,1 +1,21 @@
 """Minimise expensive black-box functions without derivatives."""
+
+from dfo_engine._minimize import minimize
+from dfo_engine._scipy import scipy_method
+from dfo_engine._status import Status
+from dfo_engine._version import __version__
+from dfo_engine.engine.journal import load_journal
+from dfo_engine.engine.journal_format import JournalError
+from dfo_engine.engine.optimizer import Optimizer
+from dfo_engine.evaluators.command import CommandObjective
+
+__all__ = [
+    "CommandObjective",
+    "JournalError",
+    "Optimizer",
+    "Status",
+    "__version__",
+    "load_journal",
+    "minimize",
+    "scipy_method",
+]

@@ -1,0 +1,133 @@
+"""The main entry point."""
+
+import reprlib
+from collections.abc import Callable
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from dfo_engine.engine.driver import Driver
+from dfo_engine.engine.journal import PathLike
+from dfo_engine.evaluators.resolve import resolve_evaluator
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    method: Any = "quasi-newton",
+    surrogate: Any = "auto",
+    evaluator: Any = None,
+    workers: int | None = None,
+    bounds: Any = None,
+    x_scale: ArrayLike | None = None,
+    noise: float | None = None,
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    f_target: float | None = None,
+    tol: float | None = None,
+    timeout: float | None = None,
+    on_error: Literal["skip", "raise"] = "skip",
+    journal: PathLike | None = None,
+    callback: Callable[..., Any] | None = None,
+    progress: bool | None = None,
+    random_state: Any = 0,
+) -> OptimizeResult:
+    """Find a local minimum of an expensive function, without derivatives.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns one real number. It gets its own float64 copy of ``x``.
+    x0 : array_like
+        The start. Its magnitudes serve as the variables' units unless `x_scale` is given.
+    args : tuple
+        Further arguments of `fun`. They are sent to each worker once.
+    method : {"quasi-newton", "gradient-descent"}, method object or generator function
+        "gradient-descent" is the paper's method. See `dfo_engine.methods` to write your own.
+    surrogate : {"auto", "rbf", "mlp"}, None or scikit-learn regressor
+        The model that proposes steps between gradients. A regressor is cloned.
+    evaluator : {"serial", "joblib", "dask"}, evaluator, dask Client or Executor, optional
+        What runs the evaluations. A Client or an Executor is left open.
+    workers : int, optional
+        How many evaluations run at once; by default the evaluator's number. Given alone, it
+        means that many joblib processes, and -1 means one a core. The method plans for it.
+    bounds : scipy.optimize.Bounds or sequence of (low, high), optional
+        None means no limit, and equal bounds fix a variable. No point outside is evaluated.
+    x_scale : float or array_like, optional
+        The distance over which each variable matters.
+    noise : float, optional
+        The standard deviation of the error in `fun`, in its own units; 0 if it is exact to
+        rounding. By default it is measured. "gradient-descent" ignores it.
+    max_evals : int, optional
+        A hard cap on evaluations, those in the journal included. By default it is
+        ``500 * max(n + 1, workers)``.
+    max_time : float, optional
+        Seconds after which no evaluation starts. Those that are running finish.
+    f_target : float, optional
+        Stop after the first batch that has a value at or below this.
+    tol : float, optional
+        The tolerance of the method's convergence test; see `QuasiNewton` and `GradientDescent`.
+    timeout : float, optional
+        Seconds after which one evaluation is killed and counts as failed.
+    on_error : {"skip", "raise"}
+        What an exception, a non-finite value, a time-out or a dead worker does after `x0`.
+    journal : str or path-like, optional
+        A file to which each evaluation is appended. The same call again resumes from it.
+    callback : callable, optional
+        Called after each iteration, as ``callback(intermediate_result)`` if its parameter has
+        that name and as ``callback(xk)`` otherwise. To stop the run, it raises
+        ``StopIteration`` or returns True.
+    progress : bool, optional
+        Whether to show a bar. By default long runs in a terminal or a notebook do.
+    random_state : int, numpy generator or None
+        Seeds the method and the surrogate.
+
+    Returns
+    -------
+    OptimizeResult
+        ``x`` and ``fun`` are the best pair evaluated. ``success`` is true if the method converged
+        or `f_target` was reached; ``status`` (a `Status`) and ``message`` say why the run ended.
+        ``nfev``, ``nit``, ``n_rounds`` and ``n_failed`` are counts. ``noise`` is the level given
+        or measured, ``surrogate_gain`` is the paper's eta (1 means no gain), and ``history`` has
+        every evaluation.
+
+    Notes
+    -----
+    Ctrl-C ends the run and returns its result. Any other exception that ends a run carries the
+    result so far as its attribute ``result``.
+
+    Examples
+    --------
+    >>> result = minimize(lambda x: (x[0] - 3) ** 2 + (x[1] + 1) ** 2, [1.0, 1.0])
+    >>> result.x.round(3)
+    array([ 3., -1.])
+    """
+    if not callable(fun):
+        raise TypeError(f"fun is {reprlib.repr(fun)}; it must be a function of x.")
+    if on_error not in ("skip", "raise"):
+        raise ValueError(f"on_error is {on_error!r}; choose 'skip' or 'raise'.")
+    if progress not in (None, True, False):
+        raise ValueError(f"progress is {progress!r}; choose True, False or None.")
+    evaluator, workers = resolve_evaluator(evaluator, workers, timeout)
+    driver = Driver(
+        fun,
+        x0,
+        on_error,
+        method=method,
+        surrogate=surrogate,
+        workers=workers,
+        bounds=bounds,
+        x_scale=x_scale,
+        noise=noise,
+        max_evals=max_evals,
+        max_time=max_time,
+        f_target=f_target,
+        tol=tol,
+        journal=journal,
+        callback=callback,
+        random_state=random_state,
+    )
+    return driver.run(evaluator, args if isinstance(args, tuple) else (args,), timeout, progress)

@@ -1,0 +1,105 @@
+"""The hook for ``scipy.optimize.minimize(..., method=scipy_method)``."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from dfo_engine import _checks
+from dfo_engine._minimize import minimize
+from dfo_engine._status import Status
+from dfo_engine._warn import warn
+from dfo_engine.engine.stopping import adapt_callback
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    maxfev: int | None = None,
+    maxfun: int | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    **options: Any,
+) -> OptimizeResult:
+    """Run `minimize` as ``scipy.optimize.minimize(fun, x0, method=scipy_method)``.
+
+    SciPy's ``args``, ``bounds``, ``tol`` and ``callback`` work as usual. General constraints are
+    refused, and derivatives are ignored with a warning. Ctrl-C is raised, as in SciPy, with the
+    result so far as the exception's attribute ``result``.
+
+    Parameters
+    ----------
+    maxfev, maxfun : int, optional
+        SciPy's names for ``max_evals``. The smallest of those given applies.
+    maxiter : int, optional
+        A cap on iterations.
+    disp : bool
+        Whether to print the result.
+    **options
+        Any keyword of `minimize`. ``workers`` may also be the ``map`` method of an Executor.
+    """
+    if constraints is not None and (not isinstance(constraints, list | tuple) or constraints):
+        raise ValueError(
+            "constraints were given, but dfo_engine handles bounds only. Use bounds, a penalty "
+            "in fun, or SciPy's method='COBYQA'."
+        )
+    for name, value in {"jac": jac, "hess": hess, "hessp": hessp}.items():
+        if callable(value):
+            warn(f"dfo_engine uses no derivatives; {name} is ignored.")
+    if unknown := sorted(options.keys() - inspect.signature(minimize).parameters.keys()):
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        options = {name: value for name, value in options.items() if name not in unknown}
+
+    budgets = {"maxfev": maxfev, "maxfun": maxfun, "max_evals": options.get("max_evals")}
+    caps = [_cap(name, value) for name, value in budgets.items()]
+    options["max_evals"] = min((cap for cap in caps if cap is not None), default=None)
+    if callable(options.get("workers")):
+        options["evaluator"] = _owner_of_map(options.pop("workers"))
+
+    iterations, wants_stop = _cap("maxiter", maxiter), adapt_callback(callback)
+    user_stopped = False
+
+    def after_iteration(intermediate_result: OptimizeResult) -> bool:
+        nonlocal user_stopped
+        user_stopped = wants_stop is not None and wants_stop(intermediate_result)
+        return user_stopped or (iterations is not None and intermediate_result.nit >= iterations)
+
+    result = minimize(fun, x0, args, callback=after_iteration, **options)
+    if result.status == Status.INTERRUPTED:  # or an outer loop such as basinhopping would go on
+        interrupt = KeyboardInterrupt()
+        interrupt.result = result  # type: ignore[attr-defined]
+        raise interrupt
+    if result.status == Status.CALLBACK and not user_stopped:
+        result.status = Status.MAX_ITERATIONS
+        result.message = f"Stopped: the iterations are spent (maxiter={iterations})."
+    if disp:
+        print(result)
+    return result
+
+
+def _cap(name: str, value: Any) -> int | None:
+    return None if value is None or value == float("inf") else _checks.count(name, value)
+
+
+def _owner_of_map(workers: Any) -> Any:
+    """Return the evaluator behind SciPy's map-like form of ``workers``."""
+    if workers is map:
+        return "serial"
+    owner = getattr(workers, "__self__", None)
+    if not hasattr(owner, "submit"):
+        raise TypeError(
+            f"workers is {workers!r}; give a number, or the map method of a "
+            "concurrent.futures.Executor or a dask Client."
+        )
+    return owner

@@ -1,0 +1,1 @@
+"""The machinery around a method: search space, budget, history, journal and result."""

@@ -1,0 +1,108 @@
+"""The record of every evaluation of a run."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfo_engine._extras import require
+from dfo_engine._outcome import Outcome
+from dfo_engine._types import Matrix, Vector
+
+_COLUMNS = ("fun", "round", "purpose", "outcome", "reason", "duration", "time")
+
+
+class Entry(NamedTuple):
+    """All that is kept of one evaluation, but for its point."""
+
+    fun: float
+    round: int
+    purpose: str
+    outcome: str
+    reason: str
+    duration: float
+    time: float
+
+    @classmethod
+    def of(cls, outcome: Outcome, round: int, purpose: str, time: float) -> "Entry":
+        """Drop the exception and traceback, which would keep the objective's frames alive."""
+        value, kind, duration, reason = outcome[:4]
+        return cls(value, round, purpose, kind, reason, duration, time)
+
+
+class History:
+    """Every evaluation of a run, in the order in which the method asked for them.
+
+    Each attribute is an array with one row an evaluation, in the user's units.
+    """
+
+    def __init__(
+        self, blocks: Sequence[Matrix], entries: Sequence[Entry], names: Sequence[str]
+    ) -> None:
+        self._blocks = list(blocks)
+        self._entries = list(entries)
+        #: The name of each variable: the objective's ``names``, or ``x0``, ``x1``, ...
+        self.names = tuple(names)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return f"<History of {len(self)} evaluations>"
+
+    @property
+    def x(self) -> Matrix:
+        """The points."""
+        if len(self._blocks) != 1:  # joined on demand, since that briefly doubles the memory
+            self._blocks = [np.concatenate([np.empty((0, len(self.names))), *self._blocks])]
+        return self._blocks[0]
+
+    @cached_property
+    def fun(self) -> Vector:
+        """The values; not finite where the evaluation failed."""
+        return self._column("fun", float)
+
+    @cached_property
+    def round(self) -> NDArray[np.int_]:
+        """The parallel round, counted from 1."""
+        return self._column("round", int)
+
+    @cached_property
+    def purpose(self) -> NDArray[np.str_]:
+        """One of "start", "difference", "trial", "surrogate" and "noise"."""
+        return self._column("purpose", str)
+
+    @cached_property
+    def outcome(self) -> NDArray[np.str_]:
+        """One of "ok", "non-finite", "error", "timeout" and "crash"."""
+        return self._column("outcome", str)
+
+    @cached_property
+    def reason(self) -> NDArray[np.object_]:
+        """Why the evaluation failed; empty where it did not."""
+        return self._column("reason", object)
+
+    @cached_property
+    def duration(self) -> Vector:
+        """Seconds spent in the objective; NaN for values given to `Optimizer.tell`."""
+        return self._column("duration", float)
+
+    @cached_property
+    def time(self) -> Vector:
+        """Seconds of running time from the start of the run to the end of the evaluation."""
+        return self._column("time", float)
+
+    def to_dataframe(self) -> Any:
+        """Return a pandas DataFrame with a column for each attribute and each variable."""
+        pandas = require("pandas", "pandas")
+        columns = {name: getattr(self, name) for name in _COLUMNS}
+        for name, values in zip(self.names, self.x.T, strict=True):
+            while name in columns:  # a parameter may well be called "time"
+                name += "_"
+            columns[name] = values
+        return pandas.DataFrame(columns).rename_axis("evaluation")
+
+    def _column(self, name: str, dtype: type) -> NDArray[Any]:
+        return np.array([getattr(entry, name) for entry in self._entries], dtype=dtype)

@@ -1,0 +1,167 @@
+"""A journal on disk: one writer that appends durably, and any number of readers."""
+
+import contextlib
+import errno
+import os
+import sys
+import weakref
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from dfo_engine._status import Ending, Status
+from dfo_engine._warn import warn
+from dfo_engine.engine.journal_format import JournalError, encode, parse
+from dfo_engine.engine.ledger import Ledger
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+class Journal:
+    """The locked file of one run. It is not changed before the first `append`."""
+
+    def __init__(self, path: PathLike, header: dict[str, Any]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"journal is {path!r}; it must be a path, such as 'run.jsonl'.")
+        self.path = os.path.expanduser(path)
+        try:
+            Path(self.path).parent.mkdir(parents=True, exist_ok=True)
+            flags = os.O_RDWR | os.O_CREAT | os.O_APPEND | getattr(os, "O_BINARY", 0)
+            self._file = os.open(self.path, flags, 0o666)
+        except OSError as error:
+            raise JournalError(
+                f"The journal {self.path} cannot be opened: {error.strerror}. Give journal the "
+                "path of a file that you may write."
+            ) from error
+        self.close = weakref.finalize(self, _release, self._file, os.getpid())
+        try:
+            _lock(self._file, self.path)
+            with open(self._file, "rb", closefd=False) as file:
+                file.seek(0)
+                data = file.read(os.fstat(self._file).st_size)
+            self.contents = parse(data, self.path)
+            self._check_problem(header)
+        except BaseException:
+            self.close()
+            raise
+        self._lines, self._size = self.contents.lines, self.contents.size
+        self._torn = len(data) != self._size
+        self._open_line = data[self._size - 1 : self._size] not in (b"", b"\n")
+        self._queue = [] if self.contents.header else [header]
+
+    def queue(self, fields: dict[str, Any]) -> None:
+        """Hold a line back until the next `append`."""
+        self._queue.append(fields)
+
+    def append(self, *lines: dict[str, Any]) -> None:
+        """Write lines through to the disk, or raise OSError."""
+        queued = self._queue = [*self._queue, *lines]  # kept until written, in case of Ctrl-C
+        if not queued:
+            return
+        if self._torn:
+            os.ftruncate(self._file, self._size)
+        data = b"\n" * self._open_line
+        data += b"".join(encode(fields, self._lines + k) for k, fields in enumerate(queued, 1))
+        self._torn = True  # until the write is known to be whole
+        written = 0
+        while written < len(data):
+            written += os.write(self._file, data[written:])
+        self._lines, self._size, self._queue = self._lines + len(queued), self._size + written, []
+        self._torn = self._open_line = False
+        os.fsync(self._file)
+        if self._lines == len(queued):
+            _sync_directory(self.path)
+
+    def _check_problem(self, header: dict[str, Any]) -> None:
+        stored = self.contents.header
+        if stored is None:
+            return
+        for key in ("x0", "names", "objective"):
+            old, new = stored[key], header[key]
+            if old is None or new is None or old == new:
+                continue
+            if key != "objective":
+                raise JournalError(
+                    f"The journal {self.path} is another problem's: it has {key}={old}, not "
+                    f"{new}. Pass the same {key} to resume, or give journal another path."
+                )
+            # A renamed or wrapped objective is the same problem, so this proves nothing.
+            warn(
+                f"The journal {self.path} was written for the objective {old}, not {new}. Its "
+                "values are reused; if the problem has changed, give journal another path."
+            )
+
+
+def load_journal(path: PathLike) -> OptimizeResult:
+    """Read a journal, even while its run goes on.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file that a run was given as ``journal``.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `minimize`. If the run has not ended, or was killed, ``status`` is None.
+
+    Raises
+    ------
+    JournalError
+        If the file is damaged, of a newer format, or no journal.
+    """
+    contents = parse(Path(path).expanduser().read_bytes(), os.fspath(path))
+    header, end = contents.header or {}, contents.end or {}
+    ledger = Ledger(np.array(header.get("x0", [])), header.get("names"))
+    for segment in contents.segments:
+        for record in segment.in_order():
+            ledger.add(record.x[None], [record.entry])
+    return ledger.result(
+        Ending(Status[end["status"]], end["message"]) if end else None,
+        end.get("nit", 0),
+        surrogate_gain=end.get("surrogate_gain"),
+        noise=end.get("noise"),
+    )
+
+
+def _lock(file: int, path: str) -> None:
+    """Take a lock that the system drops when the process dies, however it dies."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            os.lseek(file, 2**31 - 2, os.SEEK_SET)  # past the text, which readers need
+            msvcrt.locking(file, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            raise JournalError(
+                f"The journal {path} is in use by another run. Stop that run (for an Optimizer, "
+                "call its close()), or give journal another path."
+            ) from None
+        warn(f"The journal {path} cannot be locked ({error.strerror}); start no second run on it.")
+
+
+def _release(file: int, owner: int) -> None:
+    if sys.platform != "win32" and os.getpid() == owner:
+        import fcntl
+
+        with contextlib.suppress(OSError):  # closing is not enough if a forked worker shares it
+            fcntl.flock(file, fcntl.LOCK_UN)
+    with contextlib.suppress(OSError):
+        os.close(file)
+
+
+def _sync_directory(path: str) -> None:
+    """Make a new file's name durable, where the system allows that."""
+    with contextlib.suppress(OSError):
+        directory = os.open(os.path.dirname(os.path.abspath(path)), os.O_RDONLY)
+        try:
+            os.fsync(directory)
+        finally:
+            os.close(directory)

@@ -1,0 +1,43 @@
+"""The progress bar."""
+
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+# Seconds before an unrequested bar appears, so that quick runs stay silent.
+_DELAY = 2.0
+
+
+@contextmanager
+def progress_bar(
+    wanted: bool | None, total: int, done: int
+) -> Iterator[Callable[[float], None] | None]:
+    """Give a function to call after each evaluation with its value, or None if there is no bar."""
+    if not (_is_watched() if wanted is None else wanted):
+        yield None
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
+        from tqdm.auto import tqdm
+
+    best = math.inf
+    delay = 0.0 if wanted else _DELAY
+    with tqdm(total=total, initial=done, unit="eval", delay=delay, miniters=1) as bar:
+
+        def show(value: float) -> None:
+            nonlocal best
+            if -math.inf < value < best:
+                best = value
+                bar.set_postfix_str(f"best={best:.7g}", refresh=False)
+            bar.update()
+
+        yield show
+        bar.total = bar.n  # the budget is a cap, so a run that ends sooner is complete
+
+
+def _is_watched() -> bool:
+    """Say whether the run is in a terminal or a notebook."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or bool(getattr(sys.stderr, "isatty", bool)())

@@ -1,0 +1,120 @@
+"""A run's use of its journal: what to replay, and what to write when."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dfo_engine._status import Ending, Status
+from dfo_engine._types import Matrix, Vector
+from dfo_engine.engine import journal_format
+from dfo_engine.engine.history import Entry
+from dfo_engine.engine.journal import Journal
+from dfo_engine.engine.journal_format import Record
+
+
+class Recorder:
+    """Replays a journal's last segment batch by batch, and appends what is new."""
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+        *earlier, last = journal.contents.segments
+        #: The evaluations of earlier segments, which are kept but not replayed.
+        self.earlier = [record for segment in earlier for record in segment.in_order()]
+        #: Where the last segment started.
+        self.start = last.start
+        #: The seconds that the run has taken so far.
+        self.time = max((r.entry.time for r in self.earlier + last.records), default=0.0)
+        #: Why the journal could not be written, once that has happened.
+        self.failure: Ending | None = None
+        self._ended = (journal.contents.end or {}).get("status")
+        #: Whether failures ended the last run. Whatever was broken may have been mended since.
+        self.broke_down = self._ended == Status.FAILURES.name and bool(last.records)
+        self._last = last.records
+        self._batches: dict[int, list[Record]] = {}
+        for record in last.in_order():
+            self._batches.setdefault(record.batch, []).append(record)
+        self._known: dict[bytes, float] = {}
+        self._remember(self.earlier)
+        self._started = last.start is not None or any(map(_is_good_start, last.records))
+        self._held: list[Record] = []
+        self._write()  # the header of a new journal: a full disk shows before any evaluation
+
+    @property
+    def replaying(self) -> bool:
+        """Whether recorded batches remain that the method has yet to ask for."""
+        return bool(self._batches)
+
+    def replay(
+        self, number: int, points: Matrix
+    ) -> tuple[dict[int, Entry], dict[int, float]] | None:
+        """Return what is known of a batch, or None if the record holds a different one.
+
+        By slot, these are the batch's own entries, and values from earlier segments. Each of the
+        latter serves once, since a method may repeat a point on purpose to measure noise.
+        """
+        reused = {}
+        if self._known:
+            keys = (x.tobytes() for x in points)
+            reused = {s: self._known.pop(key) for s, key in enumerate(keys) if key in self._known}
+        records = self._batches.get(number, [])
+        same = all(r.slot < len(points) and np.array_equal(r.x, points[r.slot]) for r in records)
+        is_last = len(self._batches) == bool(records)
+        if not same or not (is_last or len(records) + len(reused) == len(points)):
+            return None
+        self._batches.pop(number, None)
+        return {record.slot: record.entry for record in records}, reused
+
+    def abandon(self) -> list[Record]:
+        """End the replay, and return the records that it did not reach."""
+        batches, self._batches = self._batches, {}
+        return [record for batch in batches.values() for record in batch]
+
+    def restart(self, start: tuple[Vector, float] | None) -> None:
+        """Open a new segment, which reaches the file with its first evaluation."""
+        self._remember(self.earlier + self._last)
+        self._started = start is not None
+        self._journal.queue(journal_format.restart_fields(start))
+
+    def add(self, record: Record) -> None:
+        """Append an evaluation.
+
+        Failures wait until x0 has succeeded, so that a run which failed for a broken set-up
+        starts clean once that is mended.
+        """
+        self._started = self._started or _is_good_start(record)
+        self._held.append(record)
+        if self._started:
+            ready, self._held = self._held, []
+        elif record.entry.outcome == "ok":
+            ready = [self._held.pop()]
+        else:
+            return
+        self._ended = None
+        self._write(*map(journal_format.record_fields, ready))
+
+    def close(self, ending: Ending | None, statistics: dict[str, Any]) -> None:
+        """Note how the run ended, unless the file says so already, and release it."""
+        if ending is not None and ending.status.name != self._ended:
+            self._write(journal_format.end_fields(ending, statistics))
+        self._journal.close()
+
+    def _remember(self, records: Iterable[Record]) -> None:
+        self._known = {r.x.tobytes(): r.entry.fun for r in records if math.isfinite(r.entry.fun)}
+
+    def _write(self, *lines: dict[str, Any]) -> None:
+        if self.failure is not None:
+            return
+        try:
+            self._journal.append(*lines)
+        except OSError as error:
+            self.failure = Ending(
+                Status.JOURNAL_FAILED,
+                f"Stopped: the journal {self._journal.path} could not be written ({error}). The "
+                "result holds every evaluation; make room and run again to resume.",
+            )
+
+
+def _is_good_start(record: Record) -> bool:
+    return record.entry.purpose == "start" and record.entry.outcome == "ok"

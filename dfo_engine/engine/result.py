@@ -1,0 +1,44 @@
+"""The result of a run, and how it prints."""
+
+import html
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+# More variables than this are abbreviated, so that a result fits on a screen.
+_SHOWN_VARIABLES = 20
+
+
+class Result(OptimizeResult):
+    """An `OptimizeResult` that prints compactly, as text and in a notebook."""
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [(key, _show(value)) for key, value in self.items() if value is not None]
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max((len(key) for key, _ in rows), default=0)
+        indent = "\n" + " " * (width + 2)
+        return "\n".join(f"{key:>{width}}: " + text.replace("\n", indent) for key, text in rows)
+
+    def _repr_html_(self) -> str:
+        rows = self._rows()
+        names = getattr(self.get("history"), "names", ())
+        if len(names) == np.size(self.get("x")) <= _SHOWN_VARIABLES:
+            rows = [row for row in rows if row[0] != "x"]
+            rows += [(name, _show(value)) for name, value in zip(names, self.x, strict=True)]
+        cells = "".join(
+            f'<tr><th style="text-align:right">{html.escape(key)}</th>'
+            f'<td style="text-align:left">{html.escape(text)}</td></tr>'
+            for key, text in rows
+        )
+        return f"<table>{cells}</table>"
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, precision=6, threshold=_SHOWN_VARIABLES, max_line_width=72)
+    if isinstance(value, float):
+        return f"{value:.8g}"
+    return str(getattr(value, "name", value))

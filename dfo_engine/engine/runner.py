@@ -1,0 +1,171 @@
+"""One start of a method: its generator, checked and translated to the user's units."""
+
+import inspect
+import reprlib
+from collections.abc import Generator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfo_engine import _checks
+from dfo_engine._status import Ending, Status
+from dfo_engine._types import Matrix, Vector
+from dfo_engine._warn import warn
+from dfo_engine.engine.space import SearchSpace
+from dfo_engine.methods import GradientDescent
+from dfo_engine.methods.base import Method, Steps, evaluate
+from dfo_engine.methods.context import Context
+from dfo_engine.methods.training_set import TrainingSet
+
+_METHODS = {"quasi-newton": GradientDescent, "gradient-descent": GradientDescent}
+
+
+class Request(NamedTuple):
+    """A batch that a method asks for."""
+
+    points: Matrix
+    purposes: Sequence[str]
+
+
+class Runner:
+    """Drives a method's generator. Making one checks the options that methods read."""
+
+    def __init__(
+        self,
+        space: SearchSpace,
+        method: Any,
+        surrogate: Any,
+        workers: int,
+        tol: Any,
+        noise: Any,
+        random_state: Any,
+    ) -> None:
+        self._space, self._workers = space, workers
+        self._method = _read_method(method)
+        self._built_in = isinstance(self._method, Method)
+        self._auto = isinstance(surrogate, str) and surrogate == "auto"
+        if self._auto:
+            surrogate = self._method._auto_surrogate if self._built_in else "rbf"
+        self._surrogate = surrogate
+        self._tol = None if tol is None else _checks.positive("tol", tol, or_zero=True)
+        self._noise = None if noise is None else _checks.positive("noise", noise, or_zero=True)
+        self._seed = _read_seed(random_state)
+        self._warned: set[str] = set()
+        self.start(None)
+
+    def start(self, known: tuple[Vector, float] | None) -> None:
+        """Begin afresh: from x0, or from a point whose value is `known`."""
+        space, n = self._space, int(self._space.free.sum())
+        model = None
+        if self._surrogate is not None:
+            from dfo_engine.surrogates.adapter import Model  # scikit-learn is slow to import
+
+            model = Model(self._surrogate, self._seed)
+            if self._built_in or not self._auto:  # a user's method may never fit it
+                model.check_size(n)
+        self.context = Context(
+            lower=space.to_method(space.lower),
+            upper=space.to_method(space.upper),
+            workers=self._workers,
+            tol=self._tol,
+            noise=self._noise,
+            rng=np.random.default_rng(self._seed),
+            _magnitudes=space.magnitudes(),
+            _model=model,
+            _auto_surrogate=self._auto,
+            _data=None if model is None else TrainingSet(n),
+        )
+        x, fx = (space.x0, None) if known is None else known
+        self._steps = _run(self._method, space.to_method(x), fx, self.context)
+        self._answered = -1 if known is None else 0
+
+    @property
+    def iterations(self) -> int:
+        """How many iterations are complete; for a user's generator, each batch is one."""
+        return self.context._iterations if self._built_in else max(self._answered, 0)
+
+    def send(self, values: Vector | None) -> Request | Ending:
+        """Give the method the values of its last batch, and return what it wants next."""
+        self._answered += values is not None
+        try:
+            with np.errstate(all="ignore"):  # methods test for overflow and NaN themselves
+                asked = self._steps.send(values)  # type: ignore[arg-type]
+                while np.shape(asked)[:1] == (0,):
+                    asked = self._steps.send(np.empty(0))
+                answer: Request | Ending = self._request(asked)
+        except StopIteration as stop:
+            answer = _ending(stop.value)
+        for topic, message in self.context._warnings.items():
+            if topic not in self._warned:
+                self._warned.add(topic)
+                warn(message)
+        return answer
+
+    def _request(self, asked: Any) -> Request:
+        points, n = np.asarray(asked, dtype=np.float64), len(self.context.lower)
+        if points.ndim != 2 or points.shape[1] != n:
+            raise ValueError(
+                f"method yielded an array of shape {points.shape}; it must yield (k, {n}) arrays. "
+                "For one point, use fx = yield from evaluate(x)."
+            )
+        full = self._space.to_user(points)
+        if not np.isfinite(full).all():
+            raise ValueError("method yielded a point with a NaN or infinite entry.")
+        purpose = getattr(asked, "purpose", "trial")
+        return Request(full, [purpose] * len(full) if isinstance(purpose, str) else purpose)
+
+
+def _run(method: Any, x: Vector, fx: float | None, context: Context) -> Steps[Any]:
+    if fx is None:
+        if isinstance(method, Method) and len(x):
+            return (yield from method._start(x, context))
+        fx = yield from evaluate(x, "start")
+    if not len(x):
+        return Ending(Status.CONVERGED, "Converged: the bounds fix every variable.")
+    steps = method(x, fx, context)
+    if not isinstance(steps, Generator):
+        raise TypeError(
+            f"method returned {reprlib.repr(steps)}; it must be a generator that yields points."
+        )
+    return (yield from steps)
+
+
+def _ending(returned: Any) -> Ending:
+    if isinstance(returned, Ending):
+        return returned
+    if isinstance(returned, Status):
+        return Ending(returned, f"The method ended with the status {returned.name}.")
+    return Ending(Status.METHOD_ENDED, "The method ended without a status.")
+
+
+def _read_method(method: Any) -> Any:
+    if isinstance(method, str) and method in _METHODS:
+        return _METHODS[method]()
+    if isinstance(method, type):
+        raise TypeError(f"method is a class; pass an instance, {method.__name__}().")
+    if isinstance(method, Generator):
+        raise TypeError("method is a running generator; pass the function, without calling it.")
+    if not callable(method):
+        raise ValueError(
+            f"method is {method!r}; choose {', '.join(map(repr, _METHODS))}, a method object or "
+            "a generator function."
+        )
+    try:
+        inspect.signature(method).bind(None, None, None)
+    except TypeError:
+        raise TypeError("method must take three arguments: (x, fx, context).") from None
+    return method
+
+
+def _read_seed(random_state: Any) -> int:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if isinstance(random_state, int | np.integer) and 0 <= random_state < 2**32:
+        return int(random_state)
+    try:
+        return int(np.random.default_rng(random_state).integers(2**32))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"random_state is {random_state!r}; it must be a non-negative integer, a numpy "
+            "generator or None."
+        ) from None

@@ -1,0 +1,52 @@
+"""The protocol between a method and the engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from dfo_engine._status import Ending
+from dfo_engine._types import Matrix, Vector
+from dfo_engine.methods.context import Context
+
+T = TypeVar("T")
+#: A step yields (k, n) points, is sent their (k,) values, NaN for a failure, and returns a T.
+Steps: TypeAlias = Generator[Matrix, Vector, T]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+class Batch(np.ndarray[Any, np.dtype[np.float64]]):
+    """Points that carry their purpose, or one each, for the history."""
+
+    purpose: str | Sequence[str] = "trial"
+
+
+def batch(points: Matrix, purpose: str | Sequence[str]) -> Matrix:
+    """Label `points` with their purpose."""
+    labelled = points.view(Batch)
+    labelled.purpose = purpose
+    return labelled
+
+
+def evaluate(x: Vector, purpose: str = "trial") -> Steps[float]:
+    """Evaluate one point: ``fx = yield from evaluate(x)``. The value is NaN if it failed."""
+    values = yield batch(np.asarray(x, dtype=np.float64)[None], purpose)
+    return float(values[0])
+
+
+class Method(ABC):
+    """The settings of a built-in method. All state lives in the generator that it makes."""
+
+    #: What ``surrogate="auto"`` stands for, if not a model that is the method's own.
+    _auto_surrogate: str | None = None
+
+    @abstractmethod
+    def __call__(self, x: Vector, fx: float, context: Context) -> Steps[Ending]:
+        """Minimise from `x`, whose value is known."""
+
+    def _start(self, x: Vector, context: Context) -> Steps[Ending]:
+        """Minimise from `x`, which is the first point of the first batch."""
+        fx = yield from evaluate(x, "start")
+        return (yield from self(x, fx, context))
