@@ -1,0 +1,31 @@
+"""Test problems, and studies that compare solvers on them."""
+
+from dfo_engine.benchmark.comparison import comparison_table, run_comparison
+from dfo_engine.benchmark.plots import (
+    plot_data_profile,
+    plot_performance_profile,
+    plot_surrogate_gains,
+)
+from dfo_engine.benchmark.problems import Problem, load_problem, problem_names
+from dfo_engine.benchmark.results import Study
+from dfo_engine.benchmark.run import Run
+from dfo_engine.benchmark.solvers import engine_solver, solver_names
+from dfo_engine.benchmark.store import read_store
+from dfo_engine.benchmark.study import run_study
+
+__all__ = [
+    "Problem",
+    "Run",
+    "Study",
+    "comparison_table",
+    "engine_solver",
+    "load_problem",
+    "plot_data_profile",
+    "plot_performance_profile",
+    "plot_surrogate_gains",
+    "problem_names",
+    "read_store",
+    "run_comparison",
+    "run_study",
+    "solver_names",
+]

@@ -1,0 +1,104 @@
+"""The adapter for dfo_engine itself, and solvers by name."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from scipy.optimize import Bounds, OptimizeResult
+
+import dfo_engine
+from dfo_engine._types import Vector
+from dfo_engine.benchmark.objective import BudgetSpent, CountedObjective
+from dfo_engine.benchmark.peers import PEERS, load_peer
+from dfo_engine.benchmark.run import Solver
+
+_OWN: dict[str, dict[str, Any]] = {
+    "quasi-newton": {},
+    "no-surrogate": {"surrogate": None},
+    "gradient-descent": {"method": "gradient-descent", "surrogate": None},
+    "gradient-descent-rbf": {"method": "gradient-descent", "surrogate": "rbf"},
+    "gradient-descent-mlp": {"method": "gradient-descent", "surrogate": "mlp"},
+}
+_SET_BY_STUDY = ("x0", "max_evals", "bounds", "workers", "journal")
+
+
+def _ask_and_tell(
+    options: dict[str, Any],
+    fun: CountedObjective,
+    x0: Vector,
+    max_evals: int,
+    bounds: Bounds | None,
+    workers: int,
+) -> OptimizeResult:
+    run = dfo_engine.Optimizer(x0, max_evals=max_evals, bounds=bounds, workers=workers, **options)
+    with suppress(BudgetSpent):  # the rounds can run out before the evaluations do
+        while not run.done:
+            run.tell(fun.batch(run.ask()))
+    return run.result()
+
+
+def engine_solver(**options: Any) -> Solver:
+    """Return a solver that evaluates the points of ``dfo_engine.minimize(fun, x0, **options)``.
+
+    Parameters
+    ----------
+    **options
+        Options of `dfo_engine.Optimizer`, such as ``method`` and ``surrogate``. The study sets
+        the budget, the bounds and the workers.
+
+    Returns
+    -------
+    callable
+    """
+    allowed = [
+        n for n in inspect.signature(dfo_engine.Optimizer).parameters if n not in _SET_BY_STUDY
+    ]
+    for name in options:
+        if name not in allowed:
+            raise TypeError(
+                f"engine_solver got the option {name!r}; it takes {', '.join(allowed)}. "
+                "The budget, the bounds and the workers are run_study's to set."
+            )
+    return partial(_ask_and_tell, dict(sorted(options.items())))
+
+
+def solver_names() -> list[str]:
+    """Return the names that `run_study` accepts as solvers: dfo_engine's own, then the peers."""
+    return [*_OWN, *PEERS]
+
+
+def _resolve(solver: Solver | str) -> Solver:
+    if solver is dfo_engine.minimize:
+        return engine_solver()
+    if isinstance(solver, partial) and solver.func is dfo_engine.minimize:
+        return engine_solver(**solver.keywords)
+    if callable(solver):
+        return solver
+    if not isinstance(solver, str):
+        raise TypeError(f"solvers holds {solver!r}; a solver is a name or solver(fun, x0).")
+    if solver.lower() in _OWN:
+        return engine_solver(**_OWN[solver.lower()])
+    if solver.lower() in PEERS:
+        return load_peer(solver.lower())
+    raise ValueError(f"solvers holds {solver!r}; the known names are {', '.join(solver_names())}.")
+
+
+def named_solvers(
+    solvers: Mapping[str, Solver | str] | Iterable[Solver | str],
+) -> dict[str, Solver]:
+    """Return callables by label, from any form that `run_study` accepts."""
+    if isinstance(solvers, str) or callable(solvers):
+        solvers = [solvers]
+    if not isinstance(solvers, Mapping):
+        labelled: dict[str, Solver | str] = {}
+        for item in solvers:
+            label = item if isinstance(item, str) else getattr(item, "__name__", "solver")
+            if label in labelled:
+                raise ValueError(f"Two solvers are called {label!r}; pass a dict to label them.")
+            labelled[label] = item
+        solvers = labelled
+    if not solvers:
+        raise ValueError("solvers is empty; give at least one name or callable.")
+    return {label: _resolve(solver) for label, solver in solvers.items()}

@@ -1,0 +1,211 @@
+"""``dfo-engine bench``: run a preset study, or any solvers on any problems."""
+
+import argparse
+import pkgutil
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dfo_engine._extras import require
+from dfo_engine.cli.exit_codes import ExitCode, Failure
+
+if TYPE_CHECKING:
+    from dfo_engine.benchmark import Study
+
+_AD_HOC_SOLVERS = ["quasi-newton", "l-bfgs-b", "nelder-mead"]  # these need no extra
+#: The options that only some kinds of study take; None is the study without a preset.
+_APPLIES_TO = {
+    "solvers": (None, "default"),
+    "variant": (None,),
+    "workers": (None,),
+    "tol": (None,),
+    "rows": ("default",),
+    "peers": ("default",),
+    "figures": ("paper",),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options of the command."""
+    add = parser.add_argument
+    add(
+        "preset",
+        nargs="?",
+        choices=["default", "paper"],
+        help="default: the default method against its peers in every regime; "
+        "paper: the paper's six figures and its claims; none: --solvers on --problems",
+    )
+    add("--list", action="store_true", help="list solvers, variants, rows, figures and problems")
+    add("--solvers", nargs="+", metavar="NAME", help="names, or module:function for your own")
+    add("--problems", nargs="+", metavar="NAME", help="default: all")
+    add("--max-n", type=int, metavar="N", help="skip the problems with more variables")
+    add("--variant", help="the form of the problems (default: smooth)")
+    add("--workers", metavar="P", help="evaluations counted as a round: 8, n+1, '4(n+1)'")
+    add("--tol", type=float, help="of the convergence test (default: 1e-4)")
+    add("--rows", nargs="+", metavar="ROW", help="only these rows of the default preset")
+    add("--peers", nargs="+", metavar="NAME", help="only these peers of the default preset")
+    add("--figures", nargs="+", metavar="NAME", help="only these figures of the paper preset")
+    add("--budget", type=int, default=100, help="in simplex gradients (default: 100)")
+    add("--seed", type=int, default=0, help="of the variants (default: 0)")
+    add("--jobs", type=int, default=-1, help="processes to use (default: one a core)")
+    add(
+        "--output",
+        type=Path,
+        default=Path("dfo-bench"),
+        metavar="DIR",
+        help="for tables and figures (default: dfo-bench)",
+    )
+    add("--store", type=Path, metavar="DIR", help="keeps finished runs (default: OUTPUT/store)")
+    add("--stored-only", action="store_true", help="run nothing; report on what is stored")
+    add("--per-problem", action="store_true", help="also print the cost on each problem")
+    add("--no-figures", action="store_true", help="write tables only")
+
+
+def run(namespace: argparse.Namespace) -> int:
+    """Run the study, print its tables and write them, with the figures, to the output folder."""
+    if namespace.list:
+        _list()
+        return 0
+    for option, presets in _APPLIES_TO.items():
+        if getattr(namespace, option) is not None and namespace.preset not in presets:
+            usage = f"dfo-engine bench {presets[0] or ''}".strip()
+            raise Failure(f"--{option} does not apply here; it goes with `{usage}`.")
+    try:
+        if not namespace.no_figures:
+            _check_matplotlib()
+        {None: _ad_hoc, "default": _default, "paper": _paper}[namespace.preset](namespace)
+    except BrokenPipeError:
+        raise
+    except (ValueError, TypeError, ImportError, OSError) as error:
+        raise Failure(str(error)) from error
+    except KeyboardInterrupt:
+        print("Finished runs are stored; the same command continues.", file=sys.stderr)
+        return ExitCode.INTERRUPTED
+    print(f"Results are in {namespace.output}", file=sys.stderr)
+    return 0
+
+
+def _check_matplotlib() -> None:
+    try:
+        require("matplotlib", "bench")
+    except ImportError as error:
+        raise ImportError(f"{error}, or pass --no-figures.") from error
+
+
+def _list() -> None:
+    from dfo_engine.benchmark import comparison, paper, problem_names, solver_names, variants
+
+    print("solvers:", *solver_names())
+    print("variants:", *variants.VARIANTS)
+    print("rows:", *comparison.ROWS)
+    print("figures:", *paper.FIGURES)
+    print("problems:", *problem_names())
+
+
+def _solvers(names: list[str]) -> dict[str, Any]:
+    """Import the solvers that are given as module:function."""
+    solvers: dict[str, Any] = {name: name for name in names}
+    for name in (name for name in names if ":" in name):
+        if str(Path.cwd()) not in sys.path:
+            sys.path.insert(0, str(Path.cwd()))  # as `python -m` does
+        try:
+            solvers[name] = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise ValueError(
+                f"--solvers holds {name!r}, which cannot be imported ({error}); "
+                "give module:function, for a module in this directory or installed."
+            ) from error
+    return solvers
+
+
+def _common(namespace: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments that every kind of study takes."""
+    from dfo_engine.benchmark import load_problem, problem_names
+
+    problems = [load_problem(name) for name in namespace.problems or problem_names()]
+    if namespace.max_n is not None:
+        problems = [problem for problem in problems if problem.n <= namespace.max_n]
+        if not problems:
+            raise ValueError(f"--max-n is {namespace.max_n}, which leaves no problem; raise it.")
+    return {
+        "problems": problems,
+        "budget": namespace.budget,
+        "seed": namespace.seed,
+        "store": namespace.store or namespace.output / "store",
+        "stored_only": namespace.stored_only,
+        "n_jobs": namespace.jobs,
+    }
+
+
+def _report(
+    namespace: argparse.Namespace, studies: dict[str, "Study"], tol: float, verdict: str = ""
+) -> None:
+    """Print and write the tables."""
+    if not studies:
+        raise ValueError(
+            "The store holds no complete problem for these settings; drop --stored-only."
+            if namespace.stored_only
+            else "No row has any of these --peers and --problems; choose others."
+        )
+    summaries = [f"{name}\n\n{study.summary(tol)}" for name, study in studies.items()]
+    costs = [f"{name}\n\n{study.cost_table(tol)}" for name, study in studies.items()]
+    summary = "\n\n".join([*summaries, verdict]).strip()
+    prefix = namespace.preset or "study"
+    namespace.output.mkdir(parents=True, exist_ok=True)
+    (namespace.output / f"{prefix}-summary.txt").write_text(summary + "\n", encoding="utf-8")
+    (namespace.output / f"{prefix}-costs.txt").write_text("\n\n".join(costs) + "\n", "utf-8")
+    print(*(costs if namespace.per_problem else []), summary, sep="\n\n")
+
+
+def _draw(namespace: argparse.Namespace, name: str, plot: Any, *args: object) -> None:
+    from dfo_engine.benchmark.plots import write_figure
+
+    if not namespace.no_figures:
+        write_figure(namespace.output / f"{namespace.preset or 'study'}-{name}.png", plot, *args)
+
+
+def _ad_hoc(namespace: argparse.Namespace) -> None:
+    from dfo_engine.benchmark import plots, results, run_study
+
+    tol = results.TOLERANCE if namespace.tol is None else namespace.tol
+    results.check_tolerance(tol)
+    study = run_study(
+        _solvers(namespace.solvers or _AD_HOC_SOLVERS),
+        variant=namespace.variant or "smooth",
+        workers=namespace.workers or 1,
+        **_common(namespace),
+    )
+    _report(namespace, {namespace.variant or "smooth": study} if study.problems else {}, tol)
+    unit = "gradients" if namespace.workers in (None, "1") else "rounds"
+    _draw(namespace, "data-profile", plots.plot_data_profile, study, tol, unit)
+    _draw(namespace, "performance-profile", plots.plot_performance_profile, study, tol)
+    if study.surrogate_gains():
+        _draw(namespace, "gain", plots.plot_surrogate_gains, study)
+
+
+def _default(namespace: argparse.Namespace) -> None:
+    from dfo_engine.benchmark import comparison, plots
+    from dfo_engine.benchmark.results import TOLERANCE
+
+    solvers = _solvers(namespace.solvers or [comparison.METHOD, comparison.ABLATION])
+    studies = comparison.run_comparison(
+        solvers, rows=namespace.rows, peers=namespace.peers, **_common(namespace)
+    )
+    studies = {name: study for name, study in studies.items() if study.problems}
+    table = comparison.comparison_table(studies, next(iter(solvers)))
+    _report(namespace, studies, TOLERANCE, table)
+    for name, study in studies.items():
+        unit = "gradients" if comparison.ROWS[name].workers == 1 else "cost"
+        _draw(namespace, name, plots.plot_data_profile, study, TOLERANCE, unit)
+        _draw(namespace, f"{name}-performance", plots.plot_performance_profile, study)
+
+
+def _paper(namespace: argparse.Namespace) -> None:
+    from dfo_engine.benchmark import paper, plots
+    from dfo_engine.benchmark.results import TOLERANCE
+
+    studies = paper.run_paper(figures=namespace.figures, **_common(namespace))
+    _report(namespace, studies, TOLERANCE, paper.claims_table(studies))
+    for name, study in studies.items():
+        plot = plots.plot_surrogate_gains if name == "gain" else plots.plot_data_profile
+        _draw(namespace, name, plot, study)
