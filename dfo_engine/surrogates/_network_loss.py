@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.linalg.blas import daxpy
-from scipy.sparse import csr_array
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.surrogates._activations import Activation
@@ -64,11 +63,12 @@ class NetworkLoss:
             (first_slope[rows, None] + np.arange(n)).ravel(),
         ]
         self._target = np.concatenate([value_weight * y, slope_weight * gradients.ravel()])
-        self._to_residuals = csr_array(
-            (np.concatenate(entries), (np.concatenate(residual), np.concatenate(output))),
-            shape=(len(self._target), len(self._outputs)),
+        # A sparse matrix from outputs to residuals. Applied by bincount, which has less overhead
+        # than scipy.sparse: a tenth of a small fit.
+        self._entries, self._residual, self._output = map(
+            np.concatenate, (entries, residual, output)
         )
-        self._from_residuals = csr_array(2 * self._to_residuals.T)
+        self._twice_entries = 2 * self._entries
 
         # The bases with a column of ones, above room for the loss's derivative in the gradients:
         # stacked, so that one product gives both parts of the hidden layer's derivative.
@@ -91,12 +91,13 @@ class NetworkLoss:
         np.multiply(phi1_sloped, output, out=gains)
         gains.dot(W.T, out=self._slopes)
 
-        residuals = self._to_residuals @ self._outputs
-        residuals -= self._target
+        terms = self._entries * self._outputs[self._output]
+        residuals = np.bincount(self._residual, terms) - self._target
         loss = residuals.dot(residuals) + self._alpha * theta.dot(theta)
 
         # Backwards; d_u is the derivative of the loss with respect to u.
-        d_outputs = self._from_residuals @ residuals
+        shares = self._twice_entries * residuals[self._residual]
+        d_outputs = np.bincount(self._output, shares, len(self._outputs))
         d_values, d_slopes = d_outputs[:n_bases], d_outputs[n_bases:].reshape(n_sloped, n)
         self._d_slopes[...] = d_slopes
         d_gains = d_slopes.dot(W)

@@ -38,7 +38,7 @@ class Model:
 
     def __init__(self, surrogate: Any, seed: int) -> None:
         self.estimator = _private_copy(surrogate)
-        _seed(self.estimator, seed)
+        _fill_unset_parameters(self.estimator, seed)
         if isinstance(self.estimator, SobolevRegressor):
             self.estimator._check_parameters()
         self._takes_gradients = _names_gradients(self.estimator.fit)
@@ -118,18 +118,24 @@ def _private_copy(surrogate: Any) -> Any:
         ) from error
 
 
-def _seed(estimator: Any, seed: int) -> None:
+def _fill_unset_parameters(estimator: Any, seed: int) -> None:
+    """Seed `estimator` and those nested in it, and let our networks start warm."""
     seed = int(seed) % 2**32  # the range that scikit-learn accepts
     try:
+        parameters = estimator.get_params(deep=True)
         unseeded = [
             name
-            for name, value in estimator.get_params(deep=True).items()
+            for name, value in parameters.items()
             if name.rpartition("__")[2] == "random_state" and value is None
         ]
         estimator.set_params(**dict.fromkeys(unseeded, seed))
     except (TypeError, AttributeError):  # a plain class
+        parameters = {}
         if getattr(estimator, "random_state", seed) is None:
             estimator.random_state = seed
+    for part in (estimator, *parameters.values()):
+        if isinstance(part, MLPSurrogate) and part.warm_start is None:
+            part.warm_start = True
 
 
 def _names_gradients(fit: Callable[..., object]) -> bool:

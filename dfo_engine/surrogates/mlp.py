@@ -36,14 +36,16 @@ class MLPSurrogate(SobolevRegressor):
     width : int, optional
         Number of hidden units; by default five for each variable.
     alpha : float, default=1e-4
-        Weight of the penalty, with or without `sobolev`.
+        Weight of the penalty, with or without `sobolev`. The paper's variant without gradients
+        has no penalty either: ``sobolev=False, alpha=0``.
     max_iter : int, default=1000
         Most L-BFGS iterations. Using them all is usual, and gives no warning.
     tol : float, default=1e-6
         Training stops once the norm of the loss's gradient is at most `tol` times the larger of
         1 and its norm at the start.
-    warm_start : bool, default=True
-        Whether `fit` starts from the weights of the previous fit, if their shape suits.
+    warm_start : bool, optional
+        Whether `fit` starts from the weights of the previous fit, if their shape suits. By
+        default it does inside an optimisation run, as in the paper, and not otherwise.
     random_state : int, RandomState or Generator, optional
         Source of the initial weights.
 
@@ -73,7 +75,7 @@ class MLPSurrogate(SobolevRegressor):
         alpha: float = 1e-4,
         max_iter: int = 1000,
         tol: float = 1e-6,
-        warm_start: bool = True,
+        warm_start: bool | None = None,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
     ) -> None:
         self.activation = activation
