@@ -21,7 +21,8 @@ def detect_encoding(data: bytes) -> str:
     digits, signs and braces.
     """
     head = data[:HEAD_BYTES]
-    if b"\0" not in head:  # wide text has one in every digit, so a mark alone is two stray bytes
+    # Wide text has a zero in every digit, space and line end. Without them a mark is stray bytes.
+    if head.count(0) <= len(head) / 16:
         return "utf-8"
     for mark, encoding in _WIDE_MARKS.items():
         if head.startswith(mark):

@@ -97,8 +97,13 @@ def _after_label(match: re.Match[str]) -> float:
     text = match.string
     separator = _SEPARATOR.match(text, match.end())
     start = separator.end() if separator else match.end()
+    if re.fullmatch(r"\w\w", text[max(0, start - 1) : start + 1]):
+        raise ValueError(
+            f"the pattern's last match ends inside a word, in {_quote(_line_at(text, start))}, "
+            "and not before a number. Include what follows the label, as in 'misfit ='"
+        )
     number = _whole_number(match, start)
-    if re.match(r"[\s,;]+[-+]?\.?[0-9]", text[number.end() : _line_end(text, start)]):
+    if re.match(r"[\s,;:=]+[-+]?\.?[0-9]", text[number.end() : _line_end(text, start)]):
         raise ValueError(
             f"several numbers follow the pattern in {_quote(_line_at(text, start))}. "
             r"Mark the value with a group, as in 'misfit +(\S+)'"

@@ -1,0 +1,153 @@
+"""``dfo-engine run``: minimise the output of a program, as a study file describes it."""
+
+import argparse
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from dfo_engine import Status, minimize
+from dfo_engine.cli.exit_codes import ExitCode, Failure
+from dfo_engine.cli.study import Study, load_study
+from dfo_engine.cli.summary import as_json, as_text
+from dfo_engine.evaluators.command import CommandError
+
+_EXIT_CODES = {
+    Status.CONVERGED: ExitCode.SUCCESS,
+    Status.TARGET_REACHED: ExitCode.SUCCESS,
+    Status.FAILURES: ExitCode.FAILED,
+    Status.JOURNAL_FAILED: ExitCode.FAILED,
+    Status.MAX_EVALS: ExitCode.OUT_OF_BUDGET,
+    Status.MAX_TIME: ExitCode.OUT_OF_BUDGET,
+    Status.INTERRUPTED: ExitCode.INTERRUPTED,
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.epilog = (
+        "Exit codes: 0 converged or reached f_target, 1 failed, 2 bad input, 3 out of budget, "
+        "4 stopped without converging, 130 Ctrl-C, 143 SIGTERM."
+    )
+    parser.add_argument("study", type=Path, help="the study, a .toml file")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    journal = parser.add_mutually_exclusive_group()
+    journal.add_argument(
+        "--journal",
+        metavar="FILE",
+        type=Path,
+        help="the journal to write and resume from (default: STUDY.jsonl, beside the study)",
+    )
+    journal.add_argument("--no-journal", action="store_true", help="neither record nor resume")
+    overrides = parser.add_argument_group("in place of the study's settings")
+    overrides.add_argument("--max-evals", metavar="N", type=int, help="evaluations in all")
+    overrides.add_argument("--workers", metavar="N", type=int, help="evaluations at once")
+    overrides.add_argument("--scheduler", metavar="ADDRESS", help="a dask scheduler to use")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Run or resume the study, and print the best parameters."""
+    study = _load(arguments.study)
+    journal = None if arguments.no_journal else arguments.journal or study.journal
+    options = study.options | {"journal": journal}
+    for key in ("max_evals", "workers"):
+        if getattr(arguments, key) is not None:
+            options[key] = getattr(arguments, key)
+    options["progress"] = not arguments.quiet and sys.stderr.isatty()
+    if not arguments.quiet:
+        _announce(journal)
+        if not options["progress"]:  # a bar would fill a batch job's log with carriage returns
+            options["callback"] = _log_progress
+
+    with _signals_as_interrupts() as received:
+        try:
+            result = _minimize(study, options, arguments.scheduler or study.scheduler)
+        except KeyboardInterrupt:  # before the run began
+            print("dfo-engine: interrupted", file=sys.stderr)
+            return 128 + received[0] if received else ExitCode.INTERRUPTED
+        with suppress(OSError):
+            study.workdir.rmdir()  # if no evaluation left its files there
+        print(as_json(result, journal) if arguments.json else as_text(result, journal))
+    if result.status == Status.INTERRUPTED and received:
+        return 128 + received[0]
+    return _EXIT_CODES.get(result.status, ExitCode.NOT_CONVERGED)
+
+
+def _load(path: Path) -> Study:
+    try:
+        return load_study(path)
+    except (ValueError, OSError) as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise Failure(f"cannot read {error.filename}: {error.strerror}.") from None
+        raise Failure(f"{path}: {error}") from None
+
+
+def _minimize(study: Study, options: dict[str, Any], scheduler: str | None) -> OptimizeResult:
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(_connect(scheduler))
+        try:
+            return minimize(study.objective, study.x0, evaluator=client, **options)
+        except (CommandError, TimeoutError) as error:
+            raise Failure(f"an evaluation failed: {error}", ExitCode.FAILED) from None
+        except (ValueError, TypeError) as error:  # a setting, or a journal, that is refused
+            raise Failure(str(error)) from None
+        except (OSError, RuntimeError) as error:  # a full disk, a dead worker, a lost cluster
+            raise Failure(str(error), ExitCode.FAILED) from None
+
+
+def _connect(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(address, set_as_default=False)
+    except (ValueError, TypeError) as error:
+        raise Failure(
+            f"scheduler is {address!r} ({error}); it must be an address such as 'tcp://host:8786'."
+        ) from None
+    except OSError as error:
+        raise Failure(
+            f"no dask scheduler answers at {address} ({error}). Start one, or correct scheduler.",
+            ExitCode.FAILED,
+        ) from None
+
+
+def _announce(journal: Path | None) -> None:
+    if journal is not None:
+        resuming = journal.is_file() and journal.stat().st_size > 0
+        print(f"{'Resuming from' if resuming else 'Recording to'} {journal}", file=sys.stderr)
+
+
+def _log_progress(intermediate_result: OptimizeResult) -> None:
+    now = intermediate_result
+    line = f"iteration {now.nit}: best {now.fun:.8g} after {now.nfev} evaluations"
+    with suppress(OSError):  # a lost log must not end the run
+        print(line + (f", {now.n_failed} failed" if now.n_failed else ""), file=sys.stderr)
+
+
+@contextmanager
+def _signals_as_interrupts() -> Iterator[list[int]]:
+    """Treat a batch system's SIGTERM, and a closed terminal, like Ctrl-C; list what arrives."""
+    received: list[int] = []
+
+    def interrupt(number: int, _frame: object) -> None:
+        received.append(number)
+        if len(received) == 1:  # a repeat would break into the clean-up
+            raise KeyboardInterrupt
+
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for name in ("SIGTERM", "SIGHUP"):
+            number = getattr(signal, name, None)
+            if number is not None and signal.getsignal(number) == signal.SIG_DFL:  # not if nohup
+                previous[number] = signal.signal(number, interrupt)
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

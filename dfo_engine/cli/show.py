@@ -1,0 +1,86 @@
+"""``dfo-engine show``: summarise and plot a journal."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from dfo_engine import JournalError, load_journal, plots
+from dfo_engine._extras import require
+from dfo_engine._types import Vector
+from dfo_engine.cli.exit_codes import ExitCode, Failure
+from dfo_engine.cli.summary import as_json, as_text
+
+#: The text chart, with its labels, fits a terminal of 80 columns beside a short summary.
+_CHART_COLUMNS, _CHART_ROWS = 60, 8
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument("journal", type=Path, help="the journal, a .jsonl file")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    parser.add_argument(
+        "--plot",
+        metavar="FILE",
+        type=Path,
+        help="save plots of convergence and of the parameters, as .png, .pdf or .svg",
+    )
+    parser.add_argument(
+        "--by",
+        choices=["evaluations", "rounds", "time"],
+        default="evaluations",
+        help="the horizontal axis of the saved plots (default: %(default)s)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Print the summary, and save the plots if asked to."""
+    journal = arguments.journal
+    try:
+        result = load_journal(journal)
+    except JournalError as error:
+        hint = " Give the study's .jsonl file." if journal.suffix == ".toml" else ""
+        raise Failure(f"{error}{hint}") from None
+    except OSError as error:
+        raise Failure(f"cannot read {journal}: {error.strerror or error}.") from None
+    if arguments.json:
+        print(as_json(result, journal))
+    else:
+        print(as_text(result, journal) + _text_chart(result.history.fun))
+    if arguments.plot is not None:
+        _save_plots(result, arguments.plot, arguments.by)
+    return ExitCode.SUCCESS
+
+
+def _text_chart(values: Vector) -> str:
+    """Draw the best value so far in characters, for a terminal on a cluster."""
+    best = np.fmin.accumulate(np.where(np.isfinite(values), values, np.nan))
+    if best.size == 0 or not best[-1] < best[0]:
+        return ""
+    shown = best[np.linspace(0, best.size - 1, _CHART_COLUMNS).round().astype(int)]
+    logarithmic = shown[-1] >= 0 and shown[0] > 10 * shown[shown > 0].min()
+    heights = np.log(np.maximum(shown, shown[shown > 0].min())) if logarithmic else shown
+    rows = np.round((_CHART_ROWS - 1) * (heights[0] - heights) / (heights[0] - heights[-1]))
+    labels = [f"{shown[0]:.5g}", *[""] * (_CHART_ROWS - 2), f"{shown[-1]:.5g}"]
+    lines = ["", "", "Best value so far" + (" (logarithmic scale):" if logarithmic else ":")]
+    for row, label in enumerate(labels):
+        lines.append(f"{label:>12} |{''.join(np.where(rows == row, '*', ' '))}".rstrip())
+    lines.append(f"{'':>12} +{'-' * _CHART_COLUMNS}")
+    lines.append(f"{'':>12}  1{f'{best.size} evaluations':>{_CHART_COLUMNS - 1}}")
+    return "\n".join(lines)
+
+
+def _save_plots(result: OptimizeResult, path: Path, by: Any) -> None:
+    try:  # a bare Figure needs no display
+        figure = require("matplotlib.figure", "plot").Figure((11, 4.2), layout="constrained")
+    except ImportError as error:
+        raise Failure(str(error), ExitCode.FAILED) from None
+    left, right = figure.subplots(1, 2)
+    plots.plot_convergence(result, left, by=by)
+    plots.plot_parameters(result, right, by=by)
+    try:
+        figure.savefig(path, dpi=150)
+    except (OSError, ValueError) as error:
+        raise Failure(f"cannot save the plots as {path}: {error}") from None

@@ -1,0 +1,125 @@
+import math
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy.optimize import OptimizeResult
+
+from dfo_engine import minimize
+from dfo_engine.engine.history import Entry, History
+from dfo_engine.plots import plot_convergence, plot_parameters, plot_path
+
+PLOTS = [plot_convergence, plot_parameters, plot_path]
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def make_result(values=(8, 9, math.nan, 4, -math.inf, 2), names=("k", "E")):
+    """A run of up to six evaluations on two workers, of which the fourth finishes last."""
+    rounds, times = [1, 2, 2, 3, 3, 4], [1, 2, 3, 9, 5, 6]
+    purposes = ["start", "difference", "difference", "surrogate", "surrogate", "trial"]
+    entries = [
+        Entry(value, number, purpose, "ok" if math.isfinite(value) else "non-finite", "", 1, time)
+        for value, number, purpose, time in zip(values, rounds, purposes, times, strict=False)
+    ]
+    points = np.outer(np.arange(1.0, len(values) + 1), [1, 1e9])
+    return OptimizeResult(history=History([points], entries, names))
+
+
+def drawn(ax):
+    return {line.get_label(): line.get_xydata().T.tolist() for line in ax.lines}
+
+
+@pytest.mark.parametrize(
+    ("by", "curve", "surrogate", "failed"),
+    [
+        ("evaluations", [[1, 2, 3, 4, 5, 6], [8, 8, 8, 4, 4, 2]], 4, [3, 5]),
+        ("rounds", [[1, 2, 2, 3, 3, 4], [8, 8, 8, 4, 4, 2]], 3, [2, 3]),
+        ("time", [[1, 2, 3, 5, 6, 9], [8, 8, 8, 8, 2, 2]], 9, [3, 5]),
+    ],
+)
+def test_convergence_marks_surrogate_steps_and_failures(ax, by, curve, surrogate, failed):
+    assert plot_convergence(make_result(), ax, by=by) is ax
+    lines = drawn(ax)
+    assert lines["best so far"] == curve
+    assert lines["surrogate step"] == [[surrogate], [4]]
+    assert lines["failed"][0] == failed
+    assert ax.get_xlabel().startswith(by)
+
+
+@pytest.mark.parametrize(
+    ("values", "scale"),
+    [
+        ([100, 1e30, 1e-9], "log"),
+        ([5, 4.5], "linear"),
+        ([-1, -3], "linear"),
+        ([2, -3], "linear"),
+        ([1e6, 10, -3], "symlog"),
+        ([1, 1e-20, 0], "symlog"),
+    ],
+)
+def test_the_whole_descent_is_in_view_whatever_its_sign(ax, values, scale):
+    plot_convergence(make_result(values), ax)
+    bottom, top = ax.get_ylim()
+    assert ax.get_yscale() == scale
+    assert bottom < values[-1] < values[0] < top < 1e10
+
+
+def test_a_known_minimum_is_subtracted(ax):
+    plot_convergence(make_result([-1, -2.999]), ax, f_min=-3)
+    assert drawn(ax)["best so far"][1] == pytest.approx([2, 0.001]) and ax.get_yscale() == "log"
+
+
+def test_runs_can_share_axes(ax):
+    plot_convergence(make_result([80, math.nan, 1e-3]), ax, label="one")
+    plot_convergence(make_result(), ax, label="two")
+    legend = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert sorted(legend) == ["failed", "one", "surrogate step", "two"]
+    assert ax.get_ylim()[0] < 1e-3 and ax.get_ylim()[1] > 80
+
+
+def test_parameters_follow_the_best_point_in_readable_units(ax):
+    assert plot_parameters(make_result(), ax) is ax
+    lines = drawn(ax)
+    assert lines["k"][1] == lines["E / 1e+09"][1] == [1, 1, 1, 4, 4, 6]
+
+
+def test_the_path_joins_the_improvements(ax):
+    assert plot_path(make_result(), ax, parameters=("E", 0)) is ax
+    lines = drawn(ax)
+    assert lines["path of the best point"] == [[1e9, 4e9, 6e9], [1, 4, 6]]
+    assert lines["failed"][1] == [3, 5] and lines["best"][1] == [6]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("E", "k")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.parametrize("values", [[], [math.nan], [0, 0]])
+def test_runs_with_next_to_nothing_and_odd_names_render(ax, plot, values):
+    plot(make_result(values, names=("_k", r"$\oops$")), ax)
+    ax.figure.draw_without_rendering()
+    assert ax.get_xlabel()
+
+
+def test_without_axes_a_figure_is_made():
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    result = minimize(lambda x: x @ x, [1.0, 2.0], max_evals=10)
+    figures = {plot(result).figure for plot in PLOTS}
+    plt.close("all")
+    assert len(figures) == 3
+
+
+def test_mistakes_are_named(ax):
+    with pytest.raises(ValueError, match="by is 'evals'"):
+        plot_convergence(make_result(), ax, by="evals")
+    with pytest.raises(ValueError, match="parameters holds 'e'"):
+        plot_parameters(make_result(), ax, parameters=["e"])
+    with pytest.raises(ValueError, match="a path needs two"):
+        plot_path(minimize(lambda x: x @ x, [1.0], max_evals=2), ax)
+    with pytest.raises(TypeError, match="without a history"):
+        plot_convergence(OptimizeResult(x=[1]), ax)
