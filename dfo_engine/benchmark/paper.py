@@ -43,7 +43,7 @@ def _solvers() -> dict[str, Solver]:
         KERNELS[1]: RBFSurrogate("multiquadric"),
         KERNELS[2]: RBFSurrogate("cubic"),
         MLP: MLPSurrogate("softplus"),
-        MLP_VALUES: MLPSurrogate("softplus", sobolev=False),
+        MLP_VALUES: MLPSurrogate("softplus", sobolev=False, alpha=0),  # its loss has no penalty
         ACTIVATIONS[1]: MLPSurrogate("sigmoid"),
         ACTIVATIONS[2]: MLPSurrogate("silu"),
     }
