@@ -2,12 +2,15 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import Connection
+from pathlib import Path
 from time import monotonic
 from typing import Any
 
@@ -17,6 +20,7 @@ from dfo_engine.evaluators._reaper import Reaper, kill_tree
 # Seconds for an idle child to flush its files and exit before it is killed.
 EXIT_GRACE = 3.0
 
+_BOOTSTRAP = Path(__file__).with_name("_bootstrap.py").read_text(encoding="utf-8")
 _starting = threading.Lock()
 
 
@@ -35,8 +39,10 @@ class Child:
         self.connection, far_end = context.Pipe()
         self._reaper = reaper
         self._stopped = False
+        job = pickle.dumps(partial(_main, target, args))
+        namespace = {"__name__": "__child__", "job": job, "connection": far_end}
         self._process = context.Process(
-            target=_main, args=(target, far_end, args), env=thread_environment(threads)
+            target=exec, args=(_BOOTSTRAP, namespace), env=thread_environment(threads)
         )
         with _starting, _children_allowed(), _interrupt_blocked(), far_end:
             self._process.start()
@@ -78,7 +84,7 @@ def stop_all(idle: Sequence[Child], busy: Sequence[Child]) -> None:
             child.stop()
 
 
-def _main(target: Callable[..., None], connection: Connection, args: tuple[Any, ...]) -> None:
+def _main(target: Callable[..., None], args: tuple[Any, ...], connection: Connection) -> None:
     # Ctrl-C is for the parent alone, which then stops its children.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform != "win32":

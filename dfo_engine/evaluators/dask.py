@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from dfo_engine.evaluators._cores import check_workers, core_count
-from dfo_engine.evaluators._objective import bind, times_itself
+from dfo_engine.evaluators._objective import bind
 from dfo_engine.evaluators.base import Evaluator, Pool
 
 if TYPE_CHECKING:
@@ -84,16 +84,12 @@ class DaskEvaluator(Evaluator):
         from dfo_engine.evaluators._dask.local import local_cluster
         from dfo_engine.evaluators._dask.pool import open_pool
 
-        # A program that an objective starts must not outlive a worker that is not ours either.
-        isolated = timeout is not None or (self._client is not None and times_itself(fun))
         with ExitStack() as stack:
             client, local = self._client, None
             if client is None:
                 client, local = stack.enter_context(local_cluster(self.workers))
             _check_usable(client)
-            yield stack.enter_context(
-                open_pool(client, payload, timeout, isolated, self._workers, local)
-            )
+            yield stack.enter_context(open_pool(client, payload, timeout, self._workers, local))
 
 
 def _check_usable(client: "Client") -> None:

@@ -23,6 +23,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.evaluators._cores import ThreadLimit, core_count, thread_share
 from dfo_engine.evaluators._objective import Objective, bind, describe, unpack
 from dfo_engine.evaluators._report import Report, encode, evaluate_and_report, read_report
+from dfo_engine.evaluators._threads import Interruptible
 from dfo_engine.evaluators.base import Evaluator, Pool, cannot_time_out
 from dfo_engine.evaluators.joblib import JoblibEvaluator
 
@@ -45,11 +46,6 @@ def _evaluate_remotely(run: str, payload: bytes | None, width: int, point: bytes
     objective, limit = entry
     with limit.applied():
         return evaluate_and_report(objective, point)
-
-
-def _evaluate_here(objective: Objective, limit: ThreadLimit, x: Vector) -> Outcome:
-    with limit.applied():
-        return objective.evaluate(x)
 
 
 class ExecutorEvaluator(Evaluator):
@@ -113,6 +109,8 @@ class _ExecutorPool:
         self._payload = _payload_for(executor, objective)
         self._limit = ThreadLimit(thread_share(width))
         self._successor: Pool | None = None
+        self._calls = Interruptible()
+        stack.callback(self._calls.interrupt)
 
     def evaluate(
         self, points: Matrix, keep_going: Callable[[], bool]
@@ -177,9 +175,13 @@ class _ExecutorPool:
         if broken:
             raise broken
 
+    def _evaluate_here(self, x: Vector) -> Outcome:
+        with self._limit.applied():
+            return self._calls.call(self._objective.evaluate, x)
+
     def _submit(self, x: Vector, with_payload: bool) -> Future[Any]:
         if self._payload is None:
             x = np.array(x, dtype=np.float64)
-            return self._executor.submit(_evaluate_here, self._objective, self._limit, x)
+            return self._executor.submit(self._evaluate_here, x)
         payload = self._payload if with_payload or len(self._payload) <= SMALL_PAYLOAD else None
         return self._executor.submit(_evaluate_remotely, self._run, payload, self._width, encode(x))

@@ -1,12 +1,11 @@
 """What runs on a dask worker: the objective of one run, and the threads that call it."""
 
 import asyncio
-import ctypes
+import contextvars
 import pickle
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
@@ -16,9 +15,10 @@ from distributed.worker import thread_state
 from dfo_engine.evaluators._cores import ThreadLimit, thread_share
 from dfo_engine.evaluators._objective import unpack
 from dfo_engine.evaluators._process import EXIT_GRACE
-from dfo_engine.evaluators._reaper import Reaper, kill_tree
+from dfo_engine.evaluators._reaper import Reaper
 from dfo_engine.evaluators._report import Report, evaluate_and_report
 from dfo_engine.evaluators._slots import POLL_INTERVAL, ProcessPool
+from dfo_engine.evaluators._threads import Interruptible
 
 
 class Setup(NamedTuple):
@@ -29,9 +29,8 @@ class Setup(NamedTuple):
     #: Where reports go, and the mark of this run on them.
     topic: str
     run: str
+    #: With a time-out every point runs in a child process, which alone loads the objective.
     timeout: float | None
-    #: Whether every point runs in a child process, so the worker never loads the objective.
-    isolated: bool
     #: Evaluations that may run at once on this machine.
     neighbours: int
 
@@ -41,8 +40,9 @@ class _Job(NamedTuple):
     point: bytes
     isolated: bool
     finished: "SimpleQueue[tuple[int, Report] | BaseException]"
-    abandoned: threading.Event
+    #: What get_worker() and get_client() look at, in older and newer versions of dask.
     dask_state: dict[str, Any]
+    context: contextvars.Context
 
 
 _hosts: dict[str, "_Host"] = {}
@@ -96,7 +96,7 @@ class _Host:
     def __init__(self, payload: bytes, setup: Setup) -> None:
         self.payload = payload
         self.setup = setup
-        self.objective = None if setup.isolated else unpack(payload)
+        self.objective = unpack(payload) if setup.timeout is None else None
         self.threads = thread_share(setup.neighbours)
         self.limit = ThreadLimit(self.threads)
         self.closed = threading.Event()
@@ -114,12 +114,18 @@ class _Host:
     ) -> None:
         """Run each (row, point, isolated) of `order` in a thread of its own."""
         finished: SimpleQueue[tuple[int, Report] | BaseException] = SimpleQueue()
-        abandoned = threading.Event()
         running: dict[int, _Runner] = {}
         try:
             for row, point, isolated in order:
                 running[row] = self._runner()
-                job = _Job(row, point, isolated, finished, abandoned, dict(vars(thread_state)))
+                job = _Job(
+                    row,
+                    point,
+                    isolated,
+                    finished,
+                    dict(vars(thread_state)),
+                    contextvars.copy_context(),
+                )
                 running[row].jobs.put(job)
             while running and wanted():
                 with suppress(Empty):
@@ -133,7 +139,6 @@ class _Host:
                         if isinstance(item, BaseException):
                             raise item
         finally:
-            abandoned.set()
             for runner in running.values():
                 runner.abandon()
 
@@ -173,28 +178,18 @@ class _Runner:
         self.jobs: SimpleQueue[_Job | None] = SimpleQueue()
         self.pool: ProcessPool | None = None
         self._host = host
-        self._in_objective = False
-        self._lock = threading.Lock()
+        self._calls = Interruptible()
         self.thread = threading.Thread(target=self._serve, name="dfo-engine", daemon=True)
         self.thread.start()
 
     def abandon(self) -> None:
-        """End the thread, interrupting the objective as far as a thread can be interrupted."""
+        """End the thread, and the evaluation that it is running."""
         self.jobs.put(None)
-        with self._lock:
-            if not self._in_objective:
-                return
-            self._in_objective = False
-            ident = ctypes.c_ulong(self.thread.ident or 0)
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(ident, ctypes.py_object(KeyboardInterrupt))
-            with suppress(OSError):  # only Linux tells which processes a thread started
-                children = Path(f"/proc/self/task/{self.thread.native_id}/children").read_text()
-                for pid in children.split():
-                    kill_tree(int(pid))
+        self._calls.interrupt()
 
     def _serve(self) -> None:
         try:
-            with suppress(KeyboardInterrupt):  # from `abandon`, arriving late
+            with suppress(KeyboardInterrupt):  # from `abandon`
                 while job := self.jobs.get():
                     try:
                         if report := self._evaluate(job):
@@ -212,16 +207,10 @@ class _Runner:
             # An objective that calls get_worker() is not to blame for being moved to a child.
             if objective is None or report is None or report[3] != "ValueError: No worker found":
                 return report
-        vars(thread_state).update(job.dask_state)  # for get_worker() and get_client()
+        vars(thread_state).update(job.dask_state)
         with self._host.limit.applied():
-            with self._lock:
-                if job.abandoned.is_set():
-                    return None
-                self._in_objective = True
-            report = evaluate_and_report(objective, job.point)
-            with self._lock:
-                interrupted, self._in_objective = not self._in_objective, False
-        return None if interrupted else report
+            report = self._calls.call(job.context.run, evaluate_and_report, objective, job.point)
+        return None if self._calls.interrupted else report
 
     def _in_child(self, job: _Job) -> Report | None:
         host = self._host
@@ -229,9 +218,5 @@ class _Runner:
             self.pool = ProcessPool(
                 host.payload, 1, host.threads, host.setup.timeout, host.reaper()
             )
-
-        def abandoned() -> bool:
-            return job.abandoned.is_set() or host.closed.is_set()
-
-        reports = self.pool.reports([job.point], lambda: True, abandoned)
+        reports = self.pool.reports([job.point], lambda: True, lambda: self._calls.interrupted)
         return next((report for _, report in reports), None)

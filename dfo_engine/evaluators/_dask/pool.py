@@ -54,12 +54,11 @@ def open_pool(
     client: Client,
     payload: bytes,
     timeout: float | None,
-    isolated: bool,
     cap: int | None,
     local: LocalWorkers | None = None,
 ) -> Iterator["DaskPool"]:
     """Give a pool that runs at most `cap` points at once on the cluster of `client`."""
-    setup = host.Setup("", topic_of(client), uuid.uuid4().hex, timeout, isolated, 1)
+    setup = host.Setup("", topic_of(client), uuid.uuid4().hex, timeout, 1)
     pool = DaskPool(client, payload, setup, cap or sys.maxsize, local)
     try:
         with listening(client, setup.run, pool.hear):
