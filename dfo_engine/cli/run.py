@@ -71,6 +71,10 @@ def run(arguments: argparse.Namespace) -> int:
         except KeyboardInterrupt:  # before the run began
             print("dfo-engine: interrupted", file=sys.stderr)
             return 128 + received[0] if received else ExitCode.INTERRUPTED
+        if result.status == Status.INTERRUPTED:
+            cause = signal.Signals(received[0]).name if received else "Ctrl-C"
+            resume = " The same command resumes the run." if journal else ""
+            result.message = f"Interrupted by {cause}.{resume}"
         with suppress(OSError):
             study.workdir.rmdir()  # if no evaluation left its files there
         print(as_json(result, journal) if arguments.json else as_text(result, journal))

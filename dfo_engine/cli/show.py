@@ -41,8 +41,10 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         result = load_journal(journal)
     except JournalError as error:
-        hint = " Give the study's .jsonl file." if journal.suffix == ".toml" else ""
-        raise Failure(f"{error}{hint}") from None
+        if journal.suffix == ".toml":
+            usual = journal.with_suffix(".jsonl")
+            raise Failure(f"{journal} is a study; give its journal, by default {usual}.") from None
+        raise Failure(str(error)) from None
     except OSError as error:
         raise Failure(f"cannot read {journal}: {error.strerror or error}.") from None
     if arguments.json:

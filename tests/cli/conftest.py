@@ -61,12 +61,13 @@ def study(tmp_path):
 
 @pytest.fixture
 def spawn():
-    """Start ``python -m ...`` as a process of its own, which does not outlive the test."""
+    """Start the command as a process of its own, which does not outlive the test."""
     processes = []
 
-    def spawn(module, *arguments, output=subprocess.PIPE):
-        command = [sys.executable, "-m", module, *map(str, arguments)]
-        processes.append(subprocess.Popen(command, stdout=output, stderr=output, text=True))
+    def spawn(*arguments):
+        command = [sys.executable, "-m", "dfo_engine", *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        processes.append(subprocess.Popen(command, text=True, **pipes))
         return processes[-1]
 
     yield spawn

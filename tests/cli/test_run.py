@@ -1,15 +1,14 @@
 import json
+import os
 import shutil
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import psutil
 import pytest
 
 import dfo_engine
-from dfo_engine import load_journal
+from dfo_engine import load_journal, minimize
 from dfo_engine.cli.study import load_study
 
 
@@ -96,23 +95,27 @@ def test_a_killed_run_leaves_no_simulator_and_resumes_exactly(
     cli, study, spawn, wait_until, number, workers
 ):
     settings = f"workers = {workers}\nmax_evals = 10"
-    whole = study(settings, directory="whole")
-    cli("run", whole)
-    expected = load_journal(whole.with_suffix(".jsonl"))
+    whole = load_study(study(settings, directory="whole"))
+    expected = minimize(whole.objective, whole.x0, evaluator="serial", **whole.options)
 
     path = study(settings)
     journal = path.with_suffix(".jsonl")
     path.with_name("hang").write_text("3")
-    process = spawn("dfo_engine", "run", path, "--json")
+    process = spawn("run", path, "--json")
     wait_until(lambda: lines(path, "hanging") and load_journal(journal).nfev)
     assert cli("show", journal, "--json").json()["status"] == "unfinished"
     assert "in use" in cli("run", path).err
+    if number == signal.SIGTERM:  # a batch system signals the simulator too, and may do so first
+        os.kill(int(lines(path, "hanging")[0]), number)
+        wait_until(lambda: not any(map(running, lines(path, "hanging"))))
     process.send_signal(number)
     out, err = process.communicate(timeout=90)
     wait_until(lambda: not any(map(running, lines(path, "hanging"))))
     if number == signal.SIGTERM:
         assert process.returncode == 143 and "Traceback" not in err
-        assert json.loads(out)["status"] == "interrupted"
+        report = json.loads(out)
+        assert report["status"] == "interrupted" and "SIGTERM" in report["message"]
+        assert report["n_failed"] == 0
 
     finished, calls = load_journal(journal).nfev, len(lines(path, "calls"))
     path.with_name("hang").unlink()
@@ -125,7 +128,7 @@ def test_ctrl_c_prints_the_best_point_so_far(study, spawn, wait_until):
     path = study()
     path.with_name("hang").write_text("2")
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # not ignored, as with &
-    process = spawn("dfo_engine", "run", path)
+    process = spawn("run", path)
     signal.signal(signal.SIGINT, inherited)
     wait_until(lambda: lines(path, "hanging"))
     process.send_signal(signal.SIGINT)
@@ -156,6 +159,7 @@ def test_the_example_runs_and_fits_its_data_at_the_true_parameters(cli, tmp_path
     assert load_study(path).objective([40, 1.6, 0.1]) < rounding < report["fun"]
 
 
-def test_version():
-    command = [sys.executable, "-m", "dfo_engine", "--version"]
-    assert subprocess.check_output(command, text=True) == f"dfo-engine {dfo_engine.__version__}\n"
+def test_version(cli, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli("--version")
+    assert capsys.readouterr().out == f"dfo-engine {dfo_engine.__version__}\n"

@@ -71,8 +71,8 @@ def test_a_finished_program_leaves_no_background_process(tmp_path, pids):
 
 
 def test_a_program_that_signals_its_own_group_harms_only_itself(tmp_path):
-    with pytest.raises(CommandError, match="signal 15"):
-        CommandObjective(["sh", "-c", "echo {k}; kill 0"], ["k"], workdir=tmp_path)([0])
+    with pytest.raises(CommandError, match="signal 9"):
+        CommandObjective(["sh", "-c", "echo {k}; kill -KILL 0"], ["k"], workdir=tmp_path)([0])
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=lambda each: each.name)

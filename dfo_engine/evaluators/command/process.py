@@ -6,10 +6,15 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import NamedTuple
 
 _GUARD = Path(__file__).with_name("guard.py")
+
+#: A batch system ends a job by sending SIGTERM to each of its processes. Waiting this many seconds
+#: lets the caller get its own, so that an innocent point is not journalled as failed.
+_SHUTDOWN_WAIT = 2.0
 
 
 class Job(NamedTuple):
@@ -31,12 +36,16 @@ def run_program(job: Job) -> int | None:
 
     Raises OSError if the program cannot be started.
     """
-    return _run_guarded(job) if os.name == "posix" else _run_directly(job)
+    code = _run_guarded(job) if os.name == "posix" else _run_directly(job)
+    if code in (-signal.SIGTERM, 128 + signal.SIGTERM):  # the latter from a wrapper script
+        time.sleep(_SHUTDOWN_WAIT)
+    return code
 
 
 def _run_guarded(job: Job) -> int | None:
+    utf8_mode = f"-Xutf8={sys.flags.utf8_mode}"  # so that it encodes paths as this process does
     with subprocess.Popen(
-        [sys.executable, "-I", "-S", str(_GUARD)],
+        [sys.executable, "-I", "-S", utf8_mode, str(_GUARD)],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         cwd=job.directory,
