@@ -2,11 +2,14 @@
 
 import numbers
 import os
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 
-from threadpoolctl import LibController, ThreadpoolController
+from threadpoolctl import ThreadpoolController
+
+from dfo_engine._outcome import Outcome
+from dfo_engine._types import Matrix
+from dfo_engine.evaluators.base import Pool
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -53,32 +56,38 @@ def thread_environment(threads: int) -> dict[str, str]:
 
 
 class ThreadLimit:
-    """A cap on the thread pools of the libraries that this process has already loaded."""
+    """A cap on the thread pools of the libraries that this process has already loaded.
+
+    OpenBLAS has one setting a process and OpenMP one a thread. So where evaluations run in
+    threads, one thread applies the cap around them all, and each applies it again for itself.
+    """
 
     def __init__(self, threads: int) -> None:
         self._threads = threads
-        self._libraries = ThreadpoolController().lib_controllers  # a slow search, done once
-        self._lock = threading.Lock()
-        self._users = 0
-        self._original: dict[LibController, int] = {}
+        self._controller = ThreadpoolController()  # a slow search, done once
 
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        """Lower the pools that are above the cap, until the last thread leaves this context."""
-        with self._lock:
-            self._users += 1
-            for library in self._libraries:
-                # OpenMP's setting belongs to the thread, BLAS's to the process.
-                if self._users > 1 and library.user_api != "openmp":
-                    continue
-                if (size := library.num_threads or 1) > self._threads:
-                    self._original.setdefault(library, size)
-                    library.set_num_threads(self._threads)
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                while self._original and not self._users:
-                    library, size = self._original.popitem()
-                    library.set_num_threads(size)
+    def applied(self) -> AbstractContextManager[object]:
+        """Lower the pools that are above the cap, until the context is left."""
+        above = [
+            library.filepath
+            for library in self._controller.lib_controllers
+            if (library.num_threads or 1) > self._threads
+        ]
+        if not above:
+            return nullcontext()
+        return self._controller.select(filepath=above).limit(limits=self._threads)
+
+
+class LimitedPool:
+    """A pool in this process, with BLAS held to `threads` during each batch."""
+
+    def __init__(self, pool: Pool, threads: int) -> None:
+        self._pool = pool
+        self._limit = ThreadLimit(threads)
+
+    def evaluate(
+        self, points: Matrix, keep_going: Callable[[], bool]
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Yield (row, outcome) for each row of `points`, as soon as it finishes."""
+        with self._limit.applied():
+            yield from self._pool.evaluate(points, keep_going)

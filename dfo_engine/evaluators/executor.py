@@ -20,7 +20,7 @@ import numpy as np
 
 from dfo_engine._outcome import Outcome
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.evaluators._cores import ThreadLimit, core_count, thread_share
+from dfo_engine.evaluators._cores import LimitedPool, ThreadLimit, core_count, thread_share
 from dfo_engine.evaluators._objective import Objective, bind, describe, unpack
 from dfo_engine.evaluators._report import Report, encode, evaluate_and_report, read_report
 from dfo_engine.evaluators._threads import Interruptible
@@ -80,7 +80,9 @@ class ExecutorEvaluator(Evaluator):
         if timeout is not None:
             raise cannot_time_out(self, timeout)
         with ExitStack() as stack:
-            yield _ExecutorPool(self._executor, objective, self._at_once, stack)
+            payload = _payload_for(self._executor, objective)
+            pool = _ExecutorPool(self._executor, objective, payload, self._at_once, stack)
+            yield LimitedPool(pool, thread_share(self._at_once)) if payload is None else pool
 
 
 def _payload_for(executor: Executor, objective: Objective) -> bytes | None:
@@ -99,14 +101,19 @@ def _payload_for(executor: Executor, objective: Objective) -> bytes | None:
 
 class _ExecutorPool:
     def __init__(
-        self, executor: Executor, objective: Objective, width: int, stack: ExitStack
+        self,
+        executor: Executor,
+        objective: Objective,
+        payload: bytes | None,
+        width: int,
+        stack: ExitStack,
     ) -> None:
         self._executor = executor
         self._objective = objective
         self._width = width
         self._stack = stack
         self._run = uuid.uuid4().hex
-        self._payload = _payload_for(executor, objective)
+        self._payload = payload
         self._limit = ThreadLimit(thread_share(width))
         self._successor: Pool | None = None
         self._calls = Interruptible()

@@ -8,7 +8,7 @@ import numpy as np
 
 from dfo_engine._outcome import Outcome
 from dfo_engine._types import Matrix
-from dfo_engine.evaluators._cores import ThreadLimit, thread_share
+from dfo_engine.evaluators._cores import LimitedPool, thread_share
 from dfo_engine.evaluators._objective import Objective, bind
 from dfo_engine.evaluators.base import Evaluator, Pool, cannot_time_out
 
@@ -54,7 +54,7 @@ class SerialEvaluator(Evaluator):
         if timeout is not None:
             raise cannot_time_out(self, timeout)
         pool = _SerialPool(objective)
-        yield pool if self._width == 1 else _LimitedPool(pool, thread_share(self._width))
+        yield pool if self._width == 1 else LimitedPool(pool, thread_share(self._width))
 
 
 class _SerialPool:
@@ -70,17 +70,3 @@ class _SerialPool:
             if not keep_going():
                 return
             yield row, evaluate(points[row].copy())
-
-
-class _LimitedPool:
-    """A pool in this process, with BLAS held to `threads` during each batch."""
-
-    def __init__(self, pool: Pool, threads: int) -> None:
-        self._pool = pool
-        self._limit = ThreadLimit(threads)
-
-    def evaluate(
-        self, points: Matrix, keep_going: Callable[[], bool]
-    ) -> Iterator[tuple[int, Outcome]]:
-        with self._limit.applied():
-            yield from self._pool.evaluate(points, keep_going)

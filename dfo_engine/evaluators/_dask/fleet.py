@@ -16,7 +16,7 @@ from distributed import Client, Future
 from distributed.comm import get_address_host
 
 from dfo_engine.evaluators._dask import host
-from dfo_engine.evaluators._objective import describe, unloadable
+from dfo_engine.evaluators._objective import unloadable
 from dfo_engine.evaluators._process import EXIT_GRACE
 from dfo_engine.evaluators._slots import MAX_FAILED_STARTS
 
@@ -66,6 +66,7 @@ class Fleet:
     ) -> None:
         self.members: dict[str, Member] = {}
         self._client = client
+        self._stream = client.scheduler_comm
         self._payload = payload
         self._setup = setup
         self._cap = cap
@@ -113,13 +114,13 @@ class Fleet:
         # later, on finding the payload gone.
         farewell = threading.Thread(target=self._close_hosts, args=(members,), daemon=True)
         try:
-            if wait:
+            if wait and self._client.status == "running":
                 farewell.start()
                 farewell.join(EXIT_GRACE)
         finally:
             for member in members:
                 self.drop(member)
-        self._census.join(EXIT_GRACE)
+        self._census.join(CENSUS_INTERVAL)
 
     def _close_hosts(self, members: list[Member]) -> None:
         anchors = [member.setup.anchor for member in members]
@@ -129,18 +130,17 @@ class Fleet:
 
     def _take_census(self) -> None:
         while not self._closed.is_set():
-            try:
+            with suppress(Exception):  # `check_connection` tells if the scheduler is gone
                 self._inbox.put(partial(self._update, self._client.nthreads()))
-            except Exception as error:
-                self._inbox.put(partial(self._disconnected, error))
-                return
             self._closed.wait(CENSUS_INTERVAL)
 
-    def _disconnected(self, error: Exception) -> None:
-        raise ConnectionError(
-            f"The dask client lost its scheduler ({describe(error)}). Connect a new Client; "
-            "a run with a journal resumes where it stopped."
-        ) from error
+    def check_connection(self) -> None:
+        """Raise if the client has lost its scheduler, even briefly: no report would come again."""
+        if self._client.status != "running" or self._client.scheduler_comm is not self._stream:
+            raise ConnectionError(
+                "The dask client was closed or lost its scheduler. Connect a new Client; "
+                "a run with a journal resumes where it stopped."
+            )
 
     def _update(self, threads: dict[str, int]) -> None:
         for member in list(self.members.values()):

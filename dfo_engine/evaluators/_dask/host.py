@@ -5,7 +5,7 @@ import contextvars
 import pickle
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
@@ -33,6 +33,8 @@ class Setup(NamedTuple):
     timeout: float | None
     #: Evaluations that may run at once on this machine.
     neighbours: int
+    #: Whether the worker shares the client's BLAS, which the client then limits batch by batch.
+    in_client_process: bool
 
 
 class _Job(NamedTuple):
@@ -82,6 +84,7 @@ def _host(payload: bytes, setup: Setup) -> "_Host":
         if setup.anchor not in _hosts:
             _hosts[setup.anchor] = _Host(bytes(payload), setup)
             _hosts[setup.anchor].keeper.start()
+            _hosts[setup.anchor].opened.wait()
         return _hosts[setup.anchor]
 
 
@@ -99,7 +102,7 @@ class _Host:
         self.objective = unpack(payload) if setup.timeout is None else None
         self.threads = thread_share(setup.neighbours)
         self.limit = ThreadLimit(self.threads)
-        self.closed = threading.Event()
+        self.opened, self.closed = threading.Event(), threading.Event()
         self.keeper = threading.Thread(target=self._keep, args=(get_worker(),), daemon=True)
         self.idle: list[_Runner] = []
         self._runners: list[_Runner] = []
@@ -156,9 +159,11 @@ class _Host:
             return self._runners[-1]
 
     def _keep(self, worker: Any) -> None:
-        while _state(worker, self.setup.anchor) == "memory":
-            if self.closed.wait(POLL_INTERVAL):
-                break
+        with nullcontext() if self.setup.in_client_process else self.limit.applied():
+            self.opened.set()
+            while _state(worker, self.setup.anchor) == "memory":
+                if self.closed.wait(POLL_INTERVAL):
+                    break
         self.closed.set()
         for runner in self._runners:
             runner.abandon()

@@ -16,6 +16,7 @@ from distributed import Client, Future
 
 from dfo_engine._outcome import Outcome
 from dfo_engine._types import Matrix
+from dfo_engine.evaluators._cores import LimitedPool, thread_share
 from dfo_engine.evaluators._dask import host
 from dfo_engine.evaluators._dask.events import listening, topic_of
 from dfo_engine.evaluators._dask.fleet import (
@@ -28,6 +29,7 @@ from dfo_engine.evaluators._dask.fleet import (
 )
 from dfo_engine.evaluators._dask.local import LocalWorkers
 from dfo_engine.evaluators._report import Report, crashed, encode, read_report
+from dfo_engine.evaluators.base import Pool
 
 # Evaluations shorter than this many seconds share one task a worker, since dask spends
 # milliseconds on each task. Longer ones get a task each, which keeps dask's accounts right.
@@ -37,6 +39,9 @@ SHORT_EVALUATION = 2.0
 LOSSES_TO_RUN_ALONE, LOSSES_TO_BLAME = 2, 4
 # Seconds that a point queues behind other people's tasks before it moves to a free worker.
 PATIENCE = 2.0
+# A client's message holds up its next one for 10 ms. So finished tasks are released as another
+# starts that will take this many seconds, or else when this many have piled up.
+QUIET_SPELL, MAX_SPENT = 0.03, 64
 
 
 @dataclass(eq=False)
@@ -56,13 +61,17 @@ def open_pool(
     timeout: float | None,
     cap: int | None,
     local: LocalWorkers | None = None,
-) -> Iterator["DaskPool"]:
+) -> Iterator[Pool]:
     """Give a pool that runs at most `cap` points at once on the cluster of `client`."""
-    setup = host.Setup("", topic_of(client), uuid.uuid4().hex, timeout, 1)
+    in_process = getattr(client.cluster, "processes", None) is False
+    setup = host.Setup("", topic_of(client), uuid.uuid4().hex, timeout, 1, in_process)
     pool = DaskPool(client, payload, setup, cap or sys.maxsize, local)
     try:
         with listening(client, setup.run, pool.hear):
-            yield pool
+            if in_process:
+                yield LimitedPool(pool, thread_share(cap or sum(client.nthreads().values()) or 1))
+            else:
+                yield pool
     finally:
         pool.close()
 
@@ -114,6 +123,7 @@ class DaskPool:
                 yield from self._outcomes()
                 raise
             yield from self._outcomes()
+            self._fleet.check_connection()
             if self._waiting and not keep_going():
                 self._waiting.clear()
             self._dispatch()
@@ -186,8 +196,8 @@ class DaskPool:
         if (task := self._tasks.get(key)) is None:
             return
         task.started = True
-        # Not sooner: a release just before a batch would hold the batch up, as in `_submit`.
-        if not (news := pickle.loads(reports)):
+        news = pickle.loads(reports)
+        if not news and (self._duration > QUIET_SPELL or len(self._spent) > MAX_SPENT):
             self._release_spent()
         for row, report in news:
             task.rows.remove(row)

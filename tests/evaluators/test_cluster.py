@@ -1,0 +1,167 @@
+"""A user's cluster: `dask scheduler` and `dask worker` as separate processes on loopback."""
+
+import logging
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster, get_worker
+
+from dfo_engine.evaluators import DaskEvaluator
+from dfo_engine.evaluators.resolve import resolve_evaluator
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
+
+
+@pytest.fixture
+def cluster(tmp_path, eventually):
+    """A scheduler with no workers, and the means to add some."""
+    processes = []
+    contact = tmp_path / "scheduler.json"
+
+    def start(role, *options):
+        command = [sys.executable, "-m", "dask", role, "--scheduler-file", str(contact)]
+        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        environment = {**os.environ, "DASK_TEMPORARY_DIRECTORY": str(tmp_path)}
+        processes.append(
+            subprocess.Popen([*command, *options], env=environment, stderr=subprocess.DEVNULL)
+        )
+        return processes[-1]
+
+    try:
+        scheduler = start("scheduler", "--port", "0")
+        eventually(contact.exists)
+        with Client(scheduler_file=str(contact), set_as_default=False, timeout=60) as client:
+            yield SimpleNamespace(
+                client=client,
+                scheduler=scheduler,
+                add_worker=lambda: start("worker", "--no-nanny", "--nthreads", "2"),
+            )
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_starts_empty_grows_and_loses_workers_in_mid_batch(
+    cluster, tmp_path, caplog, outcomes_of, eventually
+):
+    class Model:
+        def __init__(self):
+            self.mesh = np.zeros(300_000)
+
+        def __setstate__(self, state):
+            with open(tmp_path / "loads", "a") as file:
+                print(os.getpid(), file=file)
+
+        def __call__(self, x):
+            (tmp_path / f"call {x[0]:.0f} {os.getpid()}").touch()
+            if x[0] == -1:
+                os._exit(5)
+            while not (tmp_path / "gate").exists():
+                time.sleep(0.01)
+            return x[0]
+
+    def calls():
+        return [tuple(map(int, path.name.split()[1:])) for path in tmp_path.glob("call *")]
+
+    evaluator, width = resolve_evaluator(cluster.client, None, None)
+    assert width == 1
+    with evaluator.open(Model(), (), None) as pool, ThreadPoolExecutor(1) as background:
+        try:
+            batch = background.submit(outcomes_of, pool, range(6))
+            eventually(lambda: "waiting for workers" in caplog.text)
+            workers = [cluster.add_worker() for _ in range(3)]
+            eventually(lambda: len(calls()) == 6)
+            victims = {row for row, pid in calls() if pid == workers[0].pid}
+            workers[0].send_signal(signal.SIGKILL)
+            workers[0].wait()
+        finally:
+            (tmp_path / "gate").touch()
+        assert [outcome.value for outcome in batch.result(90)] == list(range(6))
+        repeats = {row for row, count in Counter(row for row, _ in calls()).items() if count > 1}
+        assert repeats == victims and len(victims) == 2
+
+        # Left to dask, this point would kill both remaining workers and take its neighbours.
+        outcomes = outcomes_of(pool, [-1, 11, 12, 13])
+        assert [outcome.kind for outcome in outcomes] == ["crash", "ok", "ok", "ok"]
+        assert len(cluster.client.nthreads()) == 1
+        loads = (tmp_path / "loads").read_text().split()
+        assert len(loads) == len(set(loads))
+
+        cluster.scheduler.kill()
+        cluster.scheduler.wait()
+        with pytest.raises(ConnectionError, match="lost its scheduler"):
+            outcomes_of(pool, [1])
+
+
+def test_an_adaptive_cluster_grows_from_nothing(outcomes_of):
+    with (
+        LocalCluster(
+            n_workers=0,
+            threads_per_worker=1,
+            processes=False,
+            protocol="tcp://",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as adaptive,
+        Client(adaptive, set_as_default=False) as client,
+    ):
+        adaptive.adapt(minimum=0, maximum=2, interval="100ms", wait_count=50)
+        with DaskEvaluator(client).open(lambda x: x[0], (), None) as pool:
+            assert [outcome.value for outcome in outcomes_of(pool, [1, 2])] == [1, 2]
+    with pytest.raises(ValueError, match="Client that is closed"):
+        resolve_evaluator(client, None, None)
+
+
+def test_a_users_client_is_left_open_and_clean(shared_client, outcomes_of, eventually):
+    def processes():
+        # The resource trackers of multiprocessing stay for as long as their parent does.
+        children = psutil.Process().children(recursive=True)
+        return [c.pid for c in children if "resource_tracker" not in " ".join(c.cmdline())]
+
+    before = shared_client.run(processes)
+    with DaskEvaluator(shared_client, workers=1).open(lambda x: os.getpid(), (), 60) as pool:
+        child = int(outcomes_of(pool, [0])[0].value)
+        assert any(child in pids for pids in shared_client.run(processes).values())
+    eventually(lambda: shared_client.run(processes) == before)
+    eventually(
+        lambda: not shared_client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+    )
+    assert shared_client.submit(abs, -2).result() == 2
+
+
+def test_two_runs_share_a_client_and_can_see_their_worker(shared_client, outcomes_of):
+    evaluator = DaskEvaluator(shared_client)
+    with evaluator.open(lambda x: get_worker().state.nthreads, (), None) as first:
+        with evaluator.open(lambda x: -x[0], (), None) as second:
+            assert [outcome.value for outcome in outcomes_of(second, [5, 5])] == [-5, -5]
+        assert [outcome.value for outcome in outcomes_of(first, [5, 5])] == [2, 2]
+
+
+def test_a_point_does_not_wait_behind_other_tasks(shared_client, tmp_path, outcomes_of, eventually):
+    def hog(index):
+        (tmp_path / f"hog{index}").touch()
+        while not (tmp_path / "gate").exists():
+            time.sleep(0.01)
+
+    (taken, _), (_, free) = shared_client.run(os.getpid).items()
+    with DaskEvaluator(shared_client).open(lambda x: os.getpid(), (), None) as pool:
+        eventually(lambda: len({outcome.value for outcome in outcomes_of(pool, range(4))}) == 2)
+        hogs = shared_client.map(hog, range(2), workers=[taken], pure=False)
+        try:
+            eventually(lambda: len(list(tmp_path.glob("hog*"))) == 2)
+            assert {outcome.value for outcome in outcomes_of(pool, range(4))} == {free}
+        finally:
+            (tmp_path / "gate").touch()
+            shared_client.gather(hogs)

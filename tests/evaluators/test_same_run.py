@@ -1,0 +1,81 @@
+"""A run depends on `workers`, and never on which back end evaluates it."""
+
+import os
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from dfo_engine import minimize
+from dfo_engine.evaluators.resolve import resolve_evaluator
+
+
+def test_every_back_end_gives_the_same_history():
+    def fun(x, weights):
+        if x[0] < -1.2:
+            raise ValueError("out of range")
+        rosenbrock = np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+        return rosenbrock * (weights @ weights)  # long enough for BLAS to use its threads
+
+    weights = np.random.default_rng(0).normal(size=50_000) / 200
+    with ThreadPoolExecutor(2) as threads, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the failed points
+        serial, *others = [
+            minimize(fun, [-1.2, 1, 0.5], (weights,), evaluator=e, workers=2, max_evals=50).history
+            for e in ("serial", "joblib", "dask", threads)
+        ]
+    assert len(serial) == 50
+    for history in others:
+        for field in ("x", "fun", "round", "purpose", "outcome", "reason"):
+            np.testing.assert_array_equal(getattr(history, field), getattr(serial, field))
+
+
+def test_workers_share_the_cores_between_their_blas_threads(monkeypatch, outcomes_of):
+    def blas_threads(x=None):
+        return max((library["num_threads"] for library in threadpool_info()), default=1)
+
+    cores = joblib.cpu_count()
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        monkeypatch.setenv(name, str(cores))
+    with threadpool_limits(cores), ThreadPoolExecutor(2) as threads:
+        before = blas_threads()
+        for choice in ("serial", "joblib", threads):
+            with resolve_evaluator(choice, 2, None)[0].open(blas_threads, (), None) as pool:
+                for outcome in outcomes_of(pool, range(4)):
+                    assert outcome.value <= max(1, cores // 2), (choice, outcome)
+                assert blas_threads() == before
+    assert os.environ["OMP_NUM_THREADS"] == str(cores)
+
+
+def test_a_users_dask_workers_get_their_blas_threads_back(shared_client, outcomes_of):
+    def blas_threads(x=None):
+        return max(
+            (i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas"), default=1
+        )
+
+    def set_blas_threads(threads):
+        # In a thread that ends, since threadpoolctl keeps the setting for the thread that made it.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(threadpool_limits, threads, "blas").result()
+
+    cores = joblib.cpu_count()
+    shared_client.run(set_blas_threads, cores)
+    before = shared_client.run(blas_threads)
+    with resolve_evaluator(shared_client, None, None)[0].open(blas_threads, (), None) as pool:
+        assert all(o.value <= max(1, cores // 4) for o in outcomes_of(pool, range(8)))
+    assert shared_client.run(blas_threads) == before
+
+
+def test_a_worker_imports_scipy_only_if_the_objective_needs_the_package(outcomes_of):
+    def fun(x):
+        if x[0]:
+            from dfo_engine import minimize
+
+            assert callable(minimize)
+        return float("scipy.optimize" in sys.modules)
+
+    with resolve_evaluator("joblib", 1, None)[0].open(fun, (), None) as pool:
+        assert [outcome.value for outcome in outcomes_of(pool, [0, 1])] == [0, 1]
