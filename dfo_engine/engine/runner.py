@@ -12,12 +12,12 @@ from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.space import SearchSpace
-from dfo_engine.methods import GradientDescent
+from dfo_engine.methods import GradientDescent, QuasiNewton
 from dfo_engine.methods.base import Method, Steps, evaluate
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.training_set import TrainingSet
 
-_METHODS = {"quasi-newton": GradientDescent, "gradient-descent": GradientDescent}
+_METHODS = {"quasi-newton": QuasiNewton, "gradient-descent": GradientDescent}
 
 
 class Request(NamedTuple):

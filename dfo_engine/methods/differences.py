@@ -1,11 +1,15 @@
 """Finite differences that respect bounds and survive failed points."""
 
+from typing import TypeAlias
+
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS, Steps, batch
 from dfo_engine.methods.context import Context
+
+Limit: TypeAlias = Vector | float
 
 #: The smallest interval, relative to the coordinate: a third of the digits still differ.
 MIN_INTERVAL = EPS ** (2 / 3)
@@ -44,48 +48,37 @@ def forward_difference(
     data = None if context is None else context._data
     if data is not None:
         data.include(x, fx)
-    ends = stencil_ends(x, np.maximum(interval, MIN_INTERVAL * np.abs(x)), lower, upper)
-    values = yield batch(stencil(x, ends), "difference")
-    ends, values = yield from retry_failures(x, ends, values, lower, upper)
-    gradient = (values - fx) / (ends - x)  # the step really taken, after rounding
+    points = coordinate_stencil(x, interval, lower, upper)
+    values = yield batch(points, "difference")
+    points, values = yield from retry_failures(x, points, values, lower, upper)
+    gradient = (values - fx) / (points.diagonal() - x)  # the step really taken, after rounding
     if data is not None:
-        data.add(stencil(x, ends), values)
+        data.add(points, values)
         data.include(x, fx, gradient)
     return gradient
 
 
-def stencil_ends(x: Vector, h: Vector, lower: Vector | float, upper: Vector | float) -> Vector:
-    """Return where each coordinate moves to: by h, or the other way if that has more room."""
-    ahead = np.minimum(np.maximum(x + h, lower), upper)
-    cut = ahead != x + h
-    if not cut.any():
-        return ahead
-    behind = np.minimum(np.maximum(x - h, lower), upper)
-    return np.where(cut & (np.abs(behind - x) > np.abs(ahead - x)), behind, ahead)
-
-
-def stencil(x: Vector, ends: Vector, which: NDArray[np.intp] | None = None) -> Matrix:
-    """Return a copy of `x` for each coordinate in `which`, with that one moved to its end."""
-    if which is None:
-        which = np.arange(len(x))
-    points = np.empty((len(which), len(x)))
-    points[:] = x
-    points[np.arange(len(which)), which] = ends[which]
+def coordinate_stencil(x: Vector, h: Vector, lower: Limit, upper: Limit) -> Matrix:
+    """Return n copies of `x`, each with one variable moved by h, or back if that has more room."""
+    h = np.maximum(h, MIN_INTERVAL * np.abs(x))
+    ahead, behind = np.minimum(x + h, upper), np.maximum(x - h, lower)
+    points = np.tile(x, (len(x), 1))
+    np.fill_diagonal(points, np.where((x + h > upper) & (x - behind > ahead - x), behind, ahead))
     return points
 
 
 def retry_failures(
-    x: Vector, ends: Vector, values: Vector, lower: Vector | float, upper: Vector | float
-) -> Steps[tuple[Vector, Vector]]:
-    """Replace the failed points of a stencil, and return its ends and values."""
-    first = ends
+    x: Vector, points: Matrix, values: Vector, lower: Limit, upper: Limit
+) -> Steps[tuple[Matrix, Vector]]:
+    """Replace the failed points of a stencil around `x`, and return its points and values."""
+    first = points
     for multiple in _RETRIES:
         failed = np.isnan(values)
         if not failed.any():
             break
         moved = np.clip(x + multiple * (first - x), lower, upper)
-        which = np.flatnonzero(failed & (moved != x) & (moved != ends) & (moved != first))
-        ends, values = ends.copy(), values.copy()
-        ends[which] = moved[which]
-        values[which] = yield batch(stencil(x, ends, which), "difference")
-    return ends, values
+        for tried in (x, first, points):  # a bound can bring a retry back to one of these
+            failed &= (moved != tried).any(axis=1)
+        points, values = np.where(failed[:, None], moved, points), values.copy()
+        values[failed] = yield batch(points[failed], "difference")
+    return points, values

@@ -1,0 +1,152 @@
+"""Values along a search line, and the choice of the next step length."""
+
+import bisect
+import math
+
+import numpy as np
+
+from dfo_engine._types import Matrix, Vector
+from dfo_engine.methods.base import EPS
+from dfo_engine.methods.state import State
+
+# An extrapolation multiplies the step by at most this, and by more each time f still looks linear.
+_GROWTH = 4.0
+# Backtracking divides the step by a factor in this range, or more once the growth of f is known.
+_SHRINK = (1 / 0.6, 10.0, 1000.0)
+# A trial keeps this share of an interval clear at both ends, so that it brings news.
+_CLEARANCE = 0.05
+
+
+class Line:
+    """The function t -> f(x + t step), projected onto the bounds, as far as it is known."""
+
+    def __init__(self, state: State, step: Vector) -> None:
+        self._state, self.step = state, step
+        self.ts, self.values = [0.0], [state.fx]
+        self.slope = float(state.g @ step)
+        self.slopes = {0.0: self.slope}
+        self.failures: list[float] = []
+        self.noise = state.noise(state.fx)
+        context = state.context
+        room = np.where(step > 0, context.upper - state.x, context.lower - state.x) / step
+        #: Beyond this t the bounds hold every variable.
+        self.end = max(float(room[step != 0].max(initial=0.0)), 1.0)
+        self._shortest = EPS / float((np.abs(step) / (np.abs(state.x) + EPS * state.scale)).max())
+
+    def point(self, t: float) -> Vector:
+        """Return the point at `t`."""
+        return self._state.clip(self._state.x + t * self.step)
+
+    def points(self, ts: list[float]) -> Matrix:
+        """Return the points at several t."""
+        return self._state.clip(self._state.x + np.array(ts)[:, None] * self.step)
+
+    def add(self, t: float, value: float) -> None:
+        """Record a value."""
+        if math.isnan(value):
+            self.failures.append(t)
+        elif t not in self.ts:
+            place = bisect.bisect(self.ts, t)
+            self.ts.insert(place, t)
+            self.values.insert(place, value)
+
+    @property
+    def best(self) -> tuple[float, float]:
+        """The best t so far and its value."""
+        value = min(self.values)
+        return self.ts[self.values.index(value)], value
+
+    @property
+    def wall(self) -> float:
+        """Where a failing region seems to begin. One failure alone may be chance."""
+        beyond = [t for t in self.failures if t > self.ts[-1]]
+        return min(beyond) if len(beyond) > 1 else math.inf
+
+    def propose(self) -> tuple[float, float]:
+        """Return the t to try next, and the further decrease expected there (0 for none)."""
+        i = self.values.index(min(self.values))
+        t, gain = self._backtrack() if i == 0 else self._refine(i)
+        while any(abs(t - failed) < _CLEARANCE * t for failed in self.failures):
+            t *= 1 - 2 * _CLEARANCE
+        return (t, gain) if t > self._shortest and t not in self.ts else (t, 0.0)
+
+    def _backtrack(self) -> tuple[float, float]:
+        """Fit f(0) + slope t + c t^p to the nearest values, none of which is a decrease."""
+        least, most, with_power = _SHRINK
+        failures = [t for t in self.failures if len(self.ts) == 1 or t < self.ts[1]]
+        if failures:
+            t = min(failures) / (least if len(failures) == 1 else most)
+            return t, -self.slope * t
+        t, *further = self.ts[1:3]
+        excess = self.values[1] - self.values[0] - self.slope * t
+        if not excess > 0:
+            return t, 0.0
+        power = 2.0
+        if further:
+            far = self.values[2] - self.values[0] - self.slope * further[0]
+            if far / excess > (further[0] / t) ** 1.2:
+                power, most = math.log(far / excess) / math.log(further[0] / t), with_power
+        if self.slopes.get(t, 0.0) * t > self.slope * t + 2 * excess:
+            power, most = (self.slopes[t] - self.slope) * t / excess, with_power
+        share = (-self.slope * t / (power * excess)) ** (1 / (power - 1))
+        t *= min(max(share, 1 / most), 1 / least) if share == share else 1 / most
+        return t, -self.slope * t / 2
+
+    def _refine(self, i: int) -> tuple[float, float]:
+        """Minimise the polynomial through the best value and the data nearest to it."""
+        ts, last = self.ts, len(self.ts) - 1
+        best = ts[i]
+        low = ts[i - 1] + _CLEARANCE * (best - ts[i - 1])
+        if i < last:
+            high = ts[i + 1] - _CLEARANCE * (ts[i + 1] - best)
+            near = [i + 1, i - 1] if self.slopes.get(best, 0.0) < 0 else [i - 1, i + 1]
+        else:
+            linear = self.values[i] - self.values[0] < 0.9 * self.slope * best
+            growth = max(_GROWTH, best) if linear else _GROWTH
+            high = min(best * growth, (best + self.wall) / 2, self.end)
+            near = [i - 1, i - 2][: min(i, 2)]
+        nodes: list[float] = []
+        data: list[float] = []
+        for j in [i, *near]:  # Newton's divided differences; a slope repeats its node
+            for datum in (self.values[j] - self.values[i], self.slopes.get(ts[j])):
+                if datum is not None and len(nodes) < 4:
+                    nodes.append(ts[j] / best - 1)
+                    data.append(datum * best if nodes[-2:-1] == nodes[-1:] else datum)
+        z, gain = _minimise_cubic(_interpolate(nodes, data), low / best - 1, high / best - 1)
+        return best * (1 + z), gain
+
+
+def _interpolate(nodes: list[float], data: list[float]) -> tuple[float, float, float]:
+    """Return a, b, c of a z + b z^2 + c z^3. The first node is 0; a repeated node has a slope."""
+    count = len(nodes)
+    repeated = [k > 0 and nodes[k] == nodes[k - 1] for k in range(count)]
+    values = [data[k - 1] if repeated[k] else data[k] for k in range(count)]
+    column = [
+        data[k] if repeated[k] else (values[k] - values[k - 1]) / (nodes[k] - nodes[k - 1])
+        for k in range(1, count)
+    ]
+    leading = [column[0], 0.0, 0.0]
+    for order in range(2, count):
+        column = [
+            (column[k + 1] - column[k]) / ((nodes[k + order] - nodes[k]) or math.inf)
+            for k in range(count - order)
+        ]
+        leading[order - 1] = column[0]
+    first, second, third = leading
+    p, q = nodes[1], nodes[min(2, count - 1)]
+    return first - second * p + third * p * q, second - third * (p + q), third
+
+
+def _minimise_cubic(
+    cubic: tuple[float, float, float], low: float, high: float
+) -> tuple[float, float]:
+    """Return the minimiser of a z + b z^2 + c z^3 on [low, high], and the decrease there."""
+    size = max(map(abs, cubic))
+    if not 0 < size < math.inf:
+        return 0.0, 0.0
+    a, b, c = (coefficient / size for coefficient in cubic)
+    candidates = [0.0, low, high]
+    if b * b >= 3 * a * c and (root := b + math.sqrt(b * b - 3 * a * c)):
+        candidates.append(min(max(-a / root, low), high))
+    value, z = min((z * (a + z * (b + z * c)), z) for z in candidates)
+    return z, -value * size
