@@ -94,6 +94,8 @@ def _main(target: Callable[..., None], args: tuple[Any, ...], connection: Connec
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # programs would inherit SIG_IGN
     with suppress(EOFError, ConnectionError):  # the parent is gone
         target(connection, *args)
+    for child in multiprocessing.active_children():  # the exit would wait for the objective's pool
+        child.terminate()
 
 
 @contextmanager

@@ -126,3 +126,20 @@ def test_leaving_in_mid_batch_stops_the_work_and_keeps_the_users_workers(
         eventually(lambda: not is_running(pid))
         assert owned.submit(abs, -1).result() == 1
     assert not (tmp_path / "carried on").exists()
+
+
+def test_a_worker_exits_in_good_order_though_the_objective_keeps_a_pool(
+    tmp_path, outcomes_of, monkeypatch
+):
+    def fun(x):
+        import atexit
+
+        import joblib
+
+        atexit.register((tmp_path / "exited").touch)
+        return sum(joblib.Parallel(2)(joblib.delayed(abs)(value) for value in x))
+
+    monkeypatch.setattr("dfo_engine.evaluators._process.EXIT_GRACE", 60)  # for a loaded machine
+    with JoblibEvaluator(1).open(fun, (), None) as pool:
+        assert outcomes_of(pool, [(-1, 2)])[0].value == 3
+    assert (tmp_path / "exited").exists()

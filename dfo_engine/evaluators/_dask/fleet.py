@@ -1,6 +1,7 @@
 """The workers of a cluster as one run sees them: who is there, and who holds the objective."""
 
 import logging
+import pickle
 import threading
 import uuid
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from queue import SimpleQueue
-from time import monotonic
+from time import monotonic, sleep
 from typing import Any
 
 from distributed import Client, Future
@@ -83,7 +84,7 @@ class Fleet:
         return self._client.submit(
             function,
             member.payload,
-            tuple(member.setup),
+            pickle.dumps(member.setup),  # or dask would take the anchor in it for a dependency
             *args,
             key=f"dfo-{function.__name__}-{uuid.uuid4().hex}",
             workers=[member.address],
@@ -110,23 +111,27 @@ class Fleet:
         self._closed.set()
         self._transfers.shutdown(wait=False, cancel_futures=True)
         members = list(self.members.values())
+        for member in members:
+            self.drop(member)
         # In a thread, because a worker that is stuck in C code does not answer. Its host closes
         # later, on finding the payload gone.
-        farewell = threading.Thread(target=self._close_hosts, args=(members,), daemon=True)
-        try:
-            if wait and self._client.status == "running":
-                farewell.start()
-                farewell.join(EXIT_GRACE)
-        finally:
-            for member in members:
-                self.drop(member)
+        if wait and members and self._client.status == "running":
+            farewell = threading.Thread(target=self._see_off, args=(members,), daemon=True)
+            farewell.start()
+            farewell.join(EXIT_GRACE)
         self._census.join(CENSUS_INTERVAL)
 
-    def _close_hosts(self, members: list[Member]) -> None:
+    def _see_off(self, members: list[Member]) -> None:
+        """Return when the hosts have closed and the scheduler has dropped the objective."""
+        client, deadline = self._client, monotonic() + EXIT_GRACE
         anchors = [member.setup.anchor for member in members]
-        if addresses := [member.address for member in members if member.payload is not None]:
-            with suppress(Exception):
-                self._client.run(host.close, anchors, workers=addresses, on_error="ignore")
+        with suppress(Exception):
+            addresses = [member.address for member in members]
+            client.run(host.close, anchors, workers=addresses, on_error="ignore")
+            while any(client.sync(client.scheduler.who_has, keys=anchors).values()):
+                if monotonic() > deadline:
+                    return
+                sleep(0.01)
 
     def _take_census(self) -> None:
         while not self._closed.is_set():

@@ -51,14 +51,14 @@ _hosts: dict[str, "_Host"] = {}
 _hosts_lock = threading.Lock()
 
 
-def load(payload: bytes, fields: tuple[Any, ...]) -> None:
+def load(payload: bytes, packed_setup: bytes) -> None:
     """Load the objective, or raise if this worker cannot. A dask task."""
-    _host(payload, Setup(*fields))
+    _host(payload, pickle.loads(packed_setup))
 
 
-def evaluate(payload: bytes, fields: tuple[Any, ...], order: bytes) -> None:
+def evaluate(payload: bytes, packed_setup: bytes, order: bytes) -> None:
     """Evaluate some points side by side, publishing each report at once. A dask task."""
-    worker, key, setup = get_worker(), thread_state.key, Setup(*fields)
+    worker, key, setup = get_worker(), thread_state.key, pickle.loads(packed_setup)
     host = _host(payload, setup)
 
     def publish(reports: list[tuple[int, Report]]) -> None:
