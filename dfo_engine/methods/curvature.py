@@ -1,7 +1,7 @@
 """The BFGS approximation of the inverse Hessian, in factored form."""
 
 import math
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,11 +14,12 @@ _FORGETTING = 0.5
 _GUESSED, _MEASURED = 1e-4, 1.0
 # Powell's damping keeps this share of the curvature along a step that shows none.
 _DAMPING = 0.2
+# Noise below this share of s'y is not worth discounting.
+_QUIET = 1e-4
 # Two secant pairs describe one quadratic if their cross terms agree to within this.
 _SYMMETRY = 0.1
 # Each pass of the active-set method costs a factorisation; a few nearly always suffice.
 _ACTIVE_SET_PASSES = 8
-_SELF = 1.0
 
 
 class Curvature:
@@ -36,15 +37,18 @@ class Curvature:
         self._steps = np.zeros(n)
         self._changes = np.zeros(n)
         self._last: tuple[Vector, Vector] | None = None
+        self._frame: Matrix | None = None
         #: Whether H rests on any observation.
         self.informed = measured
 
-    @cached_property
+    @property
     def frame(self) -> Matrix:
         """Z, lower triangular. Along each of its columns the model's curvature is 1."""
-        columns = self._columns.copy()
-        columns[:, : len(columns)] *= self._widths
-        return _triangular_factor(columns)
+        if self._frame is None:
+            columns = self._columns.copy()
+            columns[:, : len(columns)] *= self._widths
+            self._frame = _triangular_factor(columns)
+        return self._frame
 
     def to_frame(self, steps: Matrix) -> Matrix:
         """Return the coordinates of a step, or of each column, in the frame."""
@@ -56,25 +60,32 @@ class Curvature:
         largest = np.abs(inverse).max(axis=0)
         return 1 / (largest * np.linalg.norm(inverse / largest, axis=0))
 
-    def update(self, s: Vector, y: Vector, *, conjugate: bool = False) -> None:
+    def update(self, s: Vector, y: Vector, *, noise: float = 0.0, least: float = 0.0) -> None:
         """Learn that the gradient changes by `y` over the step `s`.
 
-        With `conjugate`, first remove what the previous pair explains, as an exact line search
-        would have (Vlcek and Luksan).
+        What `noise` in f can explain of the surprise in `y` is discounted. The curvature along
+        `s` stays above the share `least` of what it was.
         """
-        y = np.where(s == 0, 0.0, y)  # a variable held at its bound teaches nothing
+        if not s.all():
+            y = np.where(s == 0, 0.0, y)  # a variable held at its bound teaches nothing
         sy = float(s @ y)
-        if sy <= 0:
+        if sy <= 0 or least or noise > _QUIET * sy:
             u = self.to_frame(s)
-            Bs = lapack.dtrtrs(self.frame, u, lower=True, trans=True)[0]
-            share = (1 - _DAMPING) / (1 - sy / (u @ u))
-            y = share * y + (1 - share) * Bs
-            sy = float(s @ y)
+            expected = lapack.dtrtrs(self.frame, u, lower=True, trans=True)[0] / (u @ u)
+            if noise and self.informed:
+                surprise = y - sy * expected
+                size = float(np.sum((surprise @ self.frame) ** 2))
+                y = y - surprise * (len(s) * noise / max(size, len(s) * noise))
+            if sy <= least * (u @ u):
+                share = (1 - (least or _DAMPING)) / (1 - sy / (u @ u))
+                y = share * y + (1 - share) * (u @ u) * expected
+                sy = float(s @ y)
         if not 0 < sy < math.inf:
             return
         s, y = s / math.sqrt(sy), y / math.sqrt(sy)
         self._learn_diagonal(s, y)
-        if conjugate and self._last is not None:
+        if self._last is not None:
+            # Remove what the last pair explains, as an exact line search would have.
             s_old, y_old = self._last
             ahead, behind = float(s @ y_old), float(s_old @ y)
             if abs(ahead - behind) < _SYMMETRY * (1 - ahead * behind):
@@ -83,16 +94,19 @@ class Curvature:
         self._last = s, y
         self._append(self._columns - s[:, None] * (y @ self._columns), s)
 
-    def rescale(self, directions: Matrix, curvatures: Vector) -> None:
-        """Learn the curvature along each column of a frame."""
-        mapping = np.linalg.solve(directions.T, (directions / np.sqrt(curvatures)).T).T
-        self._columns = mapping @ self._columns
-        self.__dict__.pop("frame", None)
+    def rescale(self, curvatures: Vector) -> None:
+        """Learn the curvature along each column of the frame."""
+        self._columns = (self.frame / np.sqrt(curvatures)) @ self.to_frame(self._columns)
+        self._frame = None
 
-    def step(self, g: Vector, low: Vector, high: Vector) -> Vector:
+    def step(self, g: Vector) -> Vector:
+        """Return the step that minimises the model with gradient `g`."""
+        return -(self.frame @ (g @ self.frame))
+
+    def bounded_step(self, g: Vector, low: Vector, high: Vector) -> Vector:
         """Return the step within [low, high] that minimises the model with gradient `g`."""
         frame = self.frame
-        step = newton = -(frame @ (g @ frame))
+        step = newton = self.step(g)
         below, above = step < low, step > high
         if not (below.any() or above.any()):
             return step
@@ -107,7 +121,7 @@ class Curvature:
             step = newton + frame @ (force[held] @ rows)
             step = np.where(below, low, np.where(above, high, step))
             feasible = np.clip(step, low, high)
-            if self.change(g, feasible) < self.change(g, best):
+            if self._change(g, feasible) < self._change(g, best):
                 best = feasible
             previous = below, above
             below, above = (
@@ -118,7 +132,7 @@ class Curvature:
                 break
         return best
 
-    def change(self, g: Vector, step: Vector) -> float:
+    def _change(self, g: Vector, step: Vector) -> float:
         """Return the change in f that the model predicts for a step."""
         u = self.to_frame(step)
         return float(g @ step + u @ u / 2)
@@ -141,11 +155,16 @@ class Curvature:
         if columns.shape[1] > 3 * n + 10:  # keeps time and memory bounded on long runs
             columns = np.hstack([columns[:, :n], _triangular_factor(columns[:, n:].copy())])
         self._columns, self.informed = columns, True
-        self.__dict__.pop("frame", None)
+        self._frame = None
 
 
 def _triangular_factor(columns: Matrix) -> Matrix:
     """Return the lower triangular L with L L' = columns columns'. The argument is overwritten."""
     n = len(columns)
     packed = lapack.dgeqrf(columns.T, lwork=64 * n, overwrite_a=True)[0]
-    return np.tril(packed[:n].T)
+    return packed[:n].T * _lower_triangle(n)
+
+
+@lru_cache(maxsize=4)
+def _lower_triangle(n: int) -> Matrix:
+    return np.tri(n)

@@ -1,4 +1,4 @@
-"""Values along a search line, and the choice of the next step length."""
+"""The line search: values along a line, and the choice of the next step length."""
 
 import bisect
 import math
@@ -6,9 +6,14 @@ import math
 import numpy as np
 
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.methods.base import EPS
-from dfo_engine.methods.state import State
+from dfo_engine.methods.base import Steps, evaluate
+from dfo_engine.methods.cubic import interpolate, minimise_cubic
+from dfo_engine.methods.state import Move, State
 
+#: Enough trials to cross 30 orders of magnitude in either direction.
+MAX_TRIALS = 20
+# A gradient costs n evaluations and a trial one, so a trial is worth this share of the decrease.
+_WORTH = 0.05
 # An extrapolation multiplies the step by at most this, and by more each time f still looks linear.
 _GROWTH = 4.0
 # Backtracking divides the step by a factor in this range, or more once the growth of f is known.
@@ -27,11 +32,11 @@ class Line:
         self.slopes = {0.0: self.slope}
         self.failures: list[float] = []
         self.noise = state.noise(state.fx)
-        context = state.context
-        room = np.where(step > 0, context.upper - state.x, context.lower - state.x) / step
         #: Beyond this t the bounds hold every variable.
-        self.end = max(float(room[step != 0].max(initial=0.0)), 1.0)
-        self._shortest = EPS / float((np.abs(step) / (np.abs(state.x) + EPS * state.scale)).max())
+        self.end = math.inf
+        if state.bounded:
+            room = np.where(step > 0, state.upper - state.x, state.lower - state.x) / step
+            self.end = float(room[step != 0].max(initial=1.0))
 
     def point(self, t: float) -> Vector:
         """Return the point at `t`."""
@@ -50,11 +55,20 @@ class Line:
             self.ts.insert(place, t)
             self.values.insert(place, value)
 
-    @property
-    def best(self) -> tuple[float, float]:
-        """The best t so far and its value."""
+    def best(self) -> Move:
+        """Return the best point so far."""
         value = min(self.values)
-        return self.ts[self.values.index(value)], value
+        t = self.ts[self.values.index(value)]
+        return Move(t, self.point(t), value)
+
+    def search(self, t: float, purpose: str) -> Steps[Move]:
+        """Interpolate and extrapolate from `t`, a point at a time, until nearly at the minimum."""
+        for _ in range(MAX_TRIALS):
+            self.add(t, (yield from evaluate(self.point(t), purpose)))
+            (t, gain), purpose = self.propose(), "trial"
+            if not self.is_worth(gain):
+                break
+        return self.best()
 
     @property
     def wall(self) -> float:
@@ -66,9 +80,18 @@ class Line:
         """Return the t to try next, and the further decrease expected there (0 for none)."""
         i = self.values.index(min(self.values))
         t, gain = self._backtrack() if i == 0 else self._refine(i)
-        while any(abs(t - failed) < _CLEARANCE * t for failed in self.failures):
+        while self.failures and any(abs(t - failed) < _CLEARANCE * t for failed in self.failures):
             t *= 1 - 2 * _CLEARANCE
-        return (t, gain) if t > self._shortest and t not in self.ts else (t, 0.0)
+        is_new = t > 0 and t not in self.ts and (i > 0 or (self.point(t) != self._state.x).any())
+        return t, gain if is_new else 0.0
+
+    def is_worth(self, gain: float) -> bool:
+        """Say whether an expected further decrease justifies another trial."""
+        value = min(self.values)
+        decrease = self.values[0] - value
+        if value > 0:
+            decrease = min(decrease, value)  # if f is a misfit, what remains matters more
+        return gain > max(_WORTH * decrease, self.noise)
 
     def _backtrack(self) -> tuple[float, float]:
         """Fit f(0) + slope t + c t^p to the nearest values, none of which is a decrease."""
@@ -112,41 +135,5 @@ class Line:
                 if datum is not None and len(nodes) < 4:
                     nodes.append(ts[j] / best - 1)
                     data.append(datum * best if nodes[-2:-1] == nodes[-1:] else datum)
-        z, gain = _minimise_cubic(_interpolate(nodes, data), low / best - 1, high / best - 1)
+        z, gain = minimise_cubic(interpolate(nodes, data), low / best - 1, high / best - 1)
         return best * (1 + z), gain
-
-
-def _interpolate(nodes: list[float], data: list[float]) -> tuple[float, float, float]:
-    """Return a, b, c of a z + b z^2 + c z^3. The first node is 0; a repeated node has a slope."""
-    count = len(nodes)
-    repeated = [k > 0 and nodes[k] == nodes[k - 1] for k in range(count)]
-    values = [data[k - 1] if repeated[k] else data[k] for k in range(count)]
-    column = [
-        data[k] if repeated[k] else (values[k] - values[k - 1]) / (nodes[k] - nodes[k - 1])
-        for k in range(1, count)
-    ]
-    leading = [column[0], 0.0, 0.0]
-    for order in range(2, count):
-        column = [
-            (column[k + 1] - column[k]) / ((nodes[k + order] - nodes[k]) or math.inf)
-            for k in range(count - order)
-        ]
-        leading[order - 1] = column[0]
-    first, second, third = leading
-    p, q = nodes[1], nodes[min(2, count - 1)]
-    return first - second * p + third * p * q, second - third * (p + q), third
-
-
-def _minimise_cubic(
-    cubic: tuple[float, float, float], low: float, high: float
-) -> tuple[float, float]:
-    """Return the minimiser of a z + b z^2 + c z^3 on [low, high], and the decrease there."""
-    size = max(map(abs, cubic))
-    if not 0 < size < math.inf:
-        return 0.0, 0.0
-    a, b, c = (coefficient / size for coefficient in cubic)
-    candidates = [0.0, low, high]
-    if b * b >= 3 * a * c and (root := b + math.sqrt(b * b - 3 * a * c)):
-        candidates.append(min(max(-a / root, low), high))
-    value, z = min((z * (a + z * (b + z * c)), z) for z in candidates)
-    return z, -value * size

@@ -7,9 +7,8 @@ import numpy as np
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS, Steps, batch
 from dfo_engine.methods.context import Context
-from dfo_engine.methods.curvature import Curvature
 from dfo_engine.methods.differences import coordinate_stencil, retry_failures
-from dfo_engine.methods.noise import Noise, NoiseTable
+from dfo_engine.methods.noise import NoiseTable
 from dfo_engine.methods.state import State
 
 # The first interval, relative to the scale. It is irrational so that exact values look exact.
@@ -24,6 +23,10 @@ _LONGEST = 0.1
 _RESOLVED = 10.0
 # A start this far below 1, in a variable this much less influential than others, is no scale.
 _TINY = 1e-3
+# The variance of log |x0| among variables of one unit.
+_CHANCE = 2.0
+# Pooling different units costs more than separating equal ones, so evidence of them counts more.
+_CAUTION = 1.3
 # A noise table of this many points leaves two degrees of freedom about a parabola.
 _TABLE = 5
 
@@ -35,8 +38,8 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
     """
     n, lower, upper = len(x), context.lower, context.upper
     scale = np.minimum(np.where(context._magnitudes > 0, context._magnitudes, 1.0), upper - lower)
-    noise = Noise(context)
-    state = State(context, x, math.nan, np.zeros(n), scale, Curvature(scale), noise)
+    state = State(context, x, math.nan, scale)
+    noise = state.noise
     if fx is None and (context.workers == 1 or context.noise):
         (fx,) = (yield batch(x[None], "start")).tolist()
 
@@ -68,6 +71,7 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
     if context._data is not None:
         context._data.include(x, fx, state.g)
         context._data.add(points, values)
+    _pool_scales(state)
     state.guess_curvature()
     return state
 
@@ -90,8 +94,9 @@ def _suspected_noise(state: State, points: Matrix, values: Vector) -> Steps[floa
         yield from table.extend(min(state.context.workers, _TABLE - 2))
         if not table.scatter(1) < rises[typical] / 100:
             yield from table.extend(_TABLE - len(table.values))
-            noise.learn(table.scatter(2), fx)
-            return noise(fx)
+            if table.scatter(2) > rises[typical] / 100:
+                noise.learn(table.scatter(2), fx)
+                return noise(fx)
     return min(noise.rounding(fx), _ROUNDING * abs(fx) if not rises.any() else math.inf)
 
 
@@ -117,3 +122,23 @@ def _rescue_tiny_starts(
         values[unseen] = yield batch(points[unseen], "difference")
         shrink = np.fmin(usual * interval / np.abs(values - fx), 1.0) if usual else np.ones(len(x))
         state.scale[unseen] *= shrink[unseen]
+
+
+def _pool_scales(state: State) -> None:
+    """Pull the scales together as far as the gradient says that they share one unit.
+
+    Between units, a slope falls as the magnitude grows; within one unit, the magnitudes of a
+    start differ by chance. The regression of log |g| on log |x| tells which it is.
+    """
+    known = state.context._magnitudes > 0
+    influence = np.abs(state.g * state.scale)[known]
+    telling = influence > _TINY**2 * influence.max(initial=0.0)
+    if telling.sum() < 2:
+        return
+    logs = np.log(state.scale[known])
+    centre = logs.mean()
+    sizes = logs[telling] - logs[telling].mean()
+    slopes = np.log(np.abs(state.g[known][telling]))
+    prior = 1 - _CHANCE / max(logs.var(ddof=1), _CHANCE)  # James and Stein's shrinkage
+    share = (_CHANCE * prior - _CAUTION * (sizes @ slopes)) / (_CHANCE + sizes @ sizes)
+    state.scale[known] = np.exp(centre + np.clip(share, 0, 1) * (logs - centre))

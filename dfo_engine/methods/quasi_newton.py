@@ -1,6 +1,5 @@
 """The default method: BFGS on finite differences, planned for the number of workers."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,21 +7,28 @@ import numpy as np
 from dfo_engine import _checks
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
+from dfo_engine.methods.advisers import Adviser, RegressorAdviser, ResidualAdviser
 from dfo_engine.methods.base import Method, Steps
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.line import Line
-from dfo_engine.methods.line_search import Move, parallel_search, serial_search
 from dfo_engine.methods.opening import open_run
+from dfo_engine.methods.parallel_search import ParallelSearch
 from dfo_engine.methods.recovery import Recovery
-from dfo_engine.methods.state import State
+from dfo_engine.methods.state import Move, State
 from dfo_engine.methods.stencil import Stencil
 
 # The first trial moves no variable by more than this many times its size.
-_LONGEST_STEP = 10.0
+_LONGEST_STEP = 3.0
+# A step within this factor of the model's own lets the next go out together with its stencil.
+_AS_EXPECTED = 3.0
+# The two values of f correct the curvature along a step by at most this factor ...
+_CORRECTION = 5.0
+# ... and only if it is this many times the noise.
+_CLEAR = 100.0
+# A probe's short step is easily misread, so it leaves at least this share of the curvature.
+_LEAST_BY_PROBE = 0.01
 # A variable that grows to this many times its start, or 1, is running off to infinity.
 _RUNAWAY = 1e30
-_CONF = 3.0
-_CONJ = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,52 +53,70 @@ class QuasiNewton(Method):
         """Minimise from `x`, whose value is `fx`."""
         state = yield from open_run(x, fx, context)
         recovery = Recovery(state, self.tol if context.tol is None else context.tol)
+        adviser = _choose_adviser(state)
         runaway = _RUNAWAY * np.maximum(state.sizes, 1.0)
         confident = False
         while True:
+            line, move = yield from _search(state, adviser, confident)
+            confident = 1 / _AS_EXPECTED <= move.t <= _AS_EXPECTED or not state.curvature.informed
+            if (np.abs(move.x) > runaway).any():
+                return Ending(
+                    Status.UNBOUNDED,
+                    f"Stopped: fun seems unbounded below; it fell to {move.fx:.3g} as a variable "
+                    f"grew to {np.abs(move.x).max():.3g}.",
+                )
+            if move.fx < state.fx:
+                yield from recovery.check_noise(line, move)
+                move = yield from adviser.improve(move)
+                yield from _advance(state, adviser, line, move)
+                context._iterations += 1
+            ending = yield from recovery.review(line, move)
             state.noise.report(state.fx)
-            step = state.curvature.step(state.g, context.lower - state.x, context.upper - state.x)
-            line = None
-            if recovery.is_promising(step):
-                line = Line(state, step)
-                t = min(1.0, _LONGEST_STEP / float(np.abs(step / state.sizes).max()))
-                if context.workers == 1:
-                    move = yield from serial_search(line, t)
-                else:
-                    move = yield from parallel_search(state, line, t, confident)
-                confident = 1 / _CONF <= move.t <= _CONF or not state.curvature.informed
-                if (np.abs(move.x) > runaway).any():
-                    return Ending(
-                        Status.UNBOUNDED,
-                        f"Stopped: fun seems unbounded below; it fell to {move.fx:.3g} as a "
-                        f"variable grew to {np.abs(move.x).max():.3g}.",
-                    )
-                if move.fx < state.fx:
-                    yield from recovery.check_noise(line, move)
-                    yield from _advance(state, move)
-                    context._iterations += 1
-                    if recovery.is_progress():
-                        continue
-            ending = yield from recovery.recover(line)
             if ending is not None:
-                state.noise.report(state.fx)
                 return ending
 
     def _start(self, x: Vector, context: Context) -> Steps[Ending]:
         return self(x, None, context)
 
 
-def _advance(state: State, move: Move) -> Steps[None]:
+def _choose_adviser(state: State) -> Adviser:
+    if state.context._model is not None:
+        return RegressorAdviser(state)
+    return ResidualAdviser(state) if state.context._auto_surrogate else Adviser(state)
+
+
+def _search(state: State, adviser: Adviser, confident: bool) -> Steps[tuple[Line, Move]]:
+    """Search along the quasi-Newton step, or on one worker along the surrogate's if it has one."""
+    serial = state.context.workers == 1
+    suggested = adviser.suggest() if serial else None
+    line = Line(state, state.newton_step() if suggested is None else suggested - state.x)
+    if not -np.inf < line.slope < 0:
+        return line, Move(0.0, state.x, state.fx)
+    t = min(1.0, _LONGEST_STEP / float(np.abs(line.step / state.sizes).max()))
+    if serial:
+        move = yield from line.search(t, "trial" if suggested is None else "surrogate")
+    else:
+        move = yield from ParallelSearch(state, line).search(t, confident, adviser.suggest)
+    return line, move
+
+
+def _advance(state: State, adviser: Adviser, line: Line, move: Move) -> Steps[None]:
     """Move to a better point, and learn the curvature from the gradient there."""
     state.decrease = state.fx - move.fx
     state.noise.read_digits([move.fx])
     g = move.g
     if g is None:
-        stencil = Stencil(state, move.x, move.fx)
-        g = yield from stencil.measure(move.fx)
-        stencil.teach_curvature()
-    state.curvature.update(move.x - state.x, g - state.g, conjugate=_CONJ)
-    for s, y in move.others:
+        known = adviser.slope(line, move) if state.context.workers == 1 else None
+        g = yield from Stencil(state, move.x, move.fx, known).measure(move.fx)
+    adviser.observe(line, move, g)
+    s, y, noise = move.x - state.x, g - state.g, state.noise(move.fx)
+    if (sy := float(s @ y)) > _CLEAR * noise:
+        # The cubic through both values and slopes has the curvature at the end of the step, where
+        # s'y has the mean over it (Zhang, Deng and Chen 1999).
+        factor = 1 + (6 * state.decrease + 3 * float((g + state.g) @ s)) / sy
+        y = y * min(max(factor, 1 / _CORRECTION), _CORRECTION)
+    state.curvature.update(s, y, noise=noise)
+    for s, y in move.pairs:
         if s @ y > 0:
-            state.curvature.update(s, y, conjugate=True)
+            state.curvature.update(s, y, least=_LEAST_BY_PROBE)
     state.x, state.fx, state.g = move.x, move.fx, g

@@ -1,53 +1,67 @@
 """What the steps of the quasi-Newton method share."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dfo_engine._types import Vector
+from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.curvature import Curvature
 from dfo_engine.methods.noise import Noise
 
 
-class Point(NamedTuple):
-    """A point, its value and its estimated gradient."""
+class Move(NamedTuple):
+    """Where a search ended."""
 
+    #: The step length along the line.
+    t: float
     x: Vector
     fx: float
-    g: Vector
+    #: The gradient there, if its stencil has been evaluated.
+    g: Vector | None = None
+    #: Further steps, each with the change in gradient over it.
+    pairs: tuple[tuple[Vector, Vector], ...] = ()
 
 
-@dataclass(eq=False)
 class State:
     """The iterate, and all that has been learned about the objective."""
 
-    context: Context
-    x: Vector
-    fx: float
-    g: Vector
-    #: The distance over which each variable is believed to matter.
-    scale: Vector
-    curvature: Curvature
-    noise: Noise
-    #: The latest decrease in f.
-    decrease: float = 0.0
-    #: Whether stencils are two-sided.
-    central: bool = False
+    def __init__(self, context: Context, x: Vector, fx: float, scale: Vector) -> None:
+        self.context = context
+        self.x, self.fx, self.g = x, fx, np.zeros_like(x)
+        #: The distance over which each variable is believed to matter.
+        self.scale = scale
+        self.curvature = Curvature(scale)
+        self.noise = Noise(context)
+        #: The latest decrease in f.
+        self.decrease = 0.0
+        #: Whether stencils are two-sided.
+        self.central = False
+        self.fence(context.lower, context.upper)
+
+    def fence(self, lower: Vector, upper: Vector) -> None:
+        """Set the limits for steps: the bounds, or less where evaluations fail."""
+        self.lower, self.upper = lower, upper
+        self.bounded = bool(np.isfinite([lower, upper]).any())
 
     @property
     def sizes(self) -> Vector:
         """Each variable's scale, or its magnitude once it has outgrown that."""
         return np.maximum(self.scale, np.abs(self.x))
 
-    def clip(self, points: Vector) -> Vector:
-        """Project points onto the bounds."""
-        return np.minimum(np.maximum(points, self.context.lower), self.context.upper)
+    def clip(self, points: Matrix) -> Matrix:
+        """Project a point, or each row, onto the limits."""
+        return np.minimum(np.maximum(points, self.lower), self.upper) if self.bounded else points
+
+    def newton_step(self) -> Vector:
+        """Return the step that minimises the quadratic model within the limits."""
+        if self.bounded:
+            return self.curvature.bounded_step(self.g, self.lower - self.x, self.upper - self.x)
+        return self.curvature.step(self.g)
 
     def guess_curvature(self) -> None:
         """Forget the curvature: the next step moves the most influential variable by its size."""
         sizes = self.sizes
-        blocked = np.where(self.g > 0, self.x <= self.context.lower, self.x >= self.context.upper)
-        influence = np.abs(self.g * sizes)[~blocked].max(initial=0.0)
+        held = np.where(self.g > 0, self.x <= self.lower, self.x >= self.upper)
+        influence = np.abs(self.g * sizes)[~held].max(initial=0.0)
         self.curvature = Curvature(sizes / np.sqrt(influence or 1.0))

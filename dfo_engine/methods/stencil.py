@@ -10,54 +10,58 @@ from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL, coordinate_stencil, retry_failures
 from dfo_engine.methods.state import State
 
+# The interval over sqrt(noise). It is 2 in theory; correcting for curvature allows a longer one.
+_INTERVAL = 3.0
+# Two-sided intervals are this many times longer still, since their error is of higher order.
+_CENTRAL = 3.0
 # Intervals allow for unnoticed noise of this share of the last decrease; the bias is negligible.
-_MARGIN = 1e-12
-# Two-sided intervals are this many times longer, since their error is of higher order.
-_CENTRAL = 5.0
+_MARGIN = 1e-10
 # No interval exceeds this share of a variable's size, however flat the model is.
 _REACH = 0.3
 # A measured curvature changes the model's by at most this factor.
 _RESCALE = 10.0
-_FWD = 2.0
 
 
 class Stencil:
-    """The points from which the gradient at `x` is estimated.
+    """The points from which the gradient at `x` is estimated; `fx` need only be near its value.
 
     Along the columns of the curvature's frame, noise harms the Newton step equally little
-    however ill-conditioned f is. Near a bound, and while no curvature is known, the stencil
-    follows the variables instead.
+    however ill-conditioned f is. Near a bound the stencil follows the variables instead.
+
+    `known` is a step and the slope of f along it. It stands in for one difference.
     """
 
-    def __init__(self, state: State, x: Vector, fx: float) -> None:
-        """Lay out the stencil; `fx` need only be near the value at `x`."""
-        self._state, self.x = state, x
-        context, curvature = state.context, state.curvature
+    def __init__(
+        self, state: State, x: Vector, fx: float, known: tuple[Vector, float] | None = None
+    ) -> None:
+        self._state, self.x, self._known = state, x, None
+        curvature = state.curvature
         self._noise = max(state.noise(fx), _MARGIN * state.decrease)
-        # The best forward interval for unit curvature is 2 sqrt(noise).
-        h = _FWD * math.sqrt(self._noise) * (_CENTRAL if state.central else 1.0)
-        sizes = np.maximum(state.scale, np.abs(x))
+        h = _INTERVAL * math.sqrt(self._noise) * (_CENTRAL if state.central else 1.0)
         directions = curvature.frame.T
+        if known is not None and not state.central:
+            self._known = known
+            directions = complement(curvature.to_frame(known[0])) @ directions
+        magnitudes = np.abs(x)
+        self._sizes = sizes = np.maximum(state.scale, magnitudes)
         spans = np.abs(directions)
-        shortest = MIN_INTERVAL / (spans / (np.abs(x) + MIN_INTERVAL * sizes)).max(axis=1)
-        lengths = np.minimum(np.maximum(h, shortest), _REACH / (spans / sizes).max(axis=1))
-        steps = directions * lengths[:, None]
-        room = np.minimum(x - context.lower, context.upper - x)
-        self._in_frame = bool((np.abs(steps) <= room).all())
-        if self._in_frame:
-            self._widths = lengths
-            self.points = x + steps
-        else:
+        shortest = MIN_INTERVAL / (spans / (magnitudes + MIN_INTERVAL * sizes)).max(axis=1)
+        #: The length of each step in the frame.
+        self._lengths = np.minimum(np.maximum(h, shortest), _REACH / (spans / sizes).max(axis=1))
+        steps = directions * self._lengths[:, None]
+        self.points = x + steps
+        self._in_frame = not state.bounded or bool(
+            (np.abs(steps) <= np.minimum(x - state.lower, state.upper - x)).all()
+        )
+        if not self._in_frame:
+            self._known = None
             widths = curvature.coordinate_widths()
             intervals = np.clip(h * widths, MIN_INTERVAL**2 * sizes, _REACH * sizes)
-            self.points = coordinate_stencil(x, intervals, context.lower, context.upper)
-            self._widths = np.abs(self.points.diagonal() - x) / widths
-        if state.central:
-            opposite = 2 * x - self.points
-            outside = (state.clip(opposite) != opposite).any(axis=1, keepdims=True)
-            self.points = np.vstack(
-                [self.points, np.where(outside, (x + self.points) / 2, opposite)]
-            )
+            self.points = coordinate_stencil(x, intervals, state.lower, state.upper)
+            self._lengths = np.abs(self.points.diagonal() - x) / widths
+        self._central = state.central
+        if self._central:
+            self.points = np.vstack([self.points, mirror(x, self.points, state.lower, state.upper)])
 
     def measure(self, fx: float) -> Steps[Vector]:
         """Evaluate the stencil and return the gradient."""
@@ -65,44 +69,62 @@ class Stencil:
         return (yield from self.complete(fx, values))
 
     def complete(self, fx: float, values: Vector) -> Steps[Vector]:
-        """Retry the points that failed, and return the gradient."""
-        context = self._state.context
-        points = self.points
-        if not self._state.central:
+        """Retry the points that failed, learn from the stencil, and return the gradient."""
+        state, points = self._state, self.points
+        if not self._central and math.isnan(values.sum()):
             points, values = yield from retry_failures(
-                self.x, points, values, context.lower, context.upper
+                self.x, points, values, state.lower, state.upper
             )
-        g = self.gradient(fx, values, points)
-        if context._data is not None:
-            context._data.add(points, values)
-            context._data.include(self.x, fx, g)
+        g, bends = self._solve(fx, points, values)
+        if bends is not None and self._in_frame:
+            lost = np.minimum(3 * self._noise / self._lengths**2, 1)  # less is lost in the noise
+            bends = np.nan_to_num(np.clip(bends, np.maximum(lost, 1 / _RESCALE), _RESCALE), nan=1)
+            state.curvature.rescale(bends)
+        if (data := state.context._data) is not None:
+            data.add(points, values)
+            data.include(self.x, fx, g)
         return g
 
-    def gradient(self, fx: float, values: Vector, points: Matrix | None = None) -> Vector:
-        """Return the gradient; it is taken to be flat along a direction that has no value."""
-        n = len(self.x)
-        steps = (self.points if points is None else points) - self.x
-        # Each point's position along its direction, where the planned first point is at 1.
-        planned = self.points[:n] - self.x
-        lead = np.abs(planned / self._state.sizes).argmax(axis=1)
-        rows = np.arange(n)
-        first = steps[rows, lead] / planned[rows, lead]
-        bend = self._widths**2 * self._state.curvature.informed
-        slopes = (values[:n] - fx) / first - bend * first / 2
-        if len(values) > n:
-            second = steps[n + rows, lead] / planned[rows, lead]
-            other = (values[n:] - fx) / second - bend * second / 2
-            both = (slopes * second - other * first) / (second - first)
-            self.bends = (bend + 2 * (slopes - other) / (first - second)) / self._widths**2
-            slopes = np.where(np.isnan(both), np.where(np.isnan(slopes), other, slopes), both)
-        slopes = np.where(np.isfinite(slopes), slopes, 0.0) * first
-        g, singular = lapack.dgesv(steps[:n], slopes)[2:]
-        return g if not singular and np.isfinite(g).all() else np.zeros(n)
+    def gradient(self, fx: float, values: Vector) -> Vector:
+        """Return the gradient from the values at the points."""
+        return self._solve(fx, self.points, values)[0]
 
-    def teach_curvature(self) -> None:
-        """Correct the model with the second differences of a two-sided stencil."""
-        n = len(self.x)
-        if len(self.points) > n and self._in_frame:
-            floor = 3 * self._noise / self._widths**2  # less than this is lost in the noise
-            bends = np.clip(np.maximum(self.bends, np.minimum(floor, 1)), 1 / _RESCALE, _RESCALE)
-            self._state.curvature.rescale((self.points[:n] - self.x).T, np.nan_to_num(bends, nan=1))
+    def _solve(self, fx: float, points: Matrix, values: Vector) -> tuple[Vector, Vector | None]:
+        """Return the gradient and, if two-sided, the curvature along each direction.
+
+        A direction that has no value is taken to be flat.
+        """
+        count, steps, bends = len(self._lengths), points - self.x, None
+        expected = self._lengths**2 * (self._state.curvature.informed / 2)
+        if points is self.points and not self._central:
+            rises = values - (fx + expected)
+        else:
+            # Each point's position along its direction, where the planned first point is at 1.
+            planned, rows = self.points[:count] - self.x, np.arange(count)
+            lead = np.abs(planned / self._sizes).argmax(axis=1)
+            at = steps.reshape(-1, count, len(self.x))[:, rows, lead] / planned[rows, lead]
+            slopes = (values.reshape(at.shape) - fx) / at - expected * at
+            rises = np.where(np.isnan(slopes[0]), slopes[-1], slopes[0])
+            if self._central:
+                excess = (slopes[0] - slopes[1]) / (at[0] - at[1])
+                rises = rises - np.nan_to_num(excess) * at[0]
+                bends = 2 * (expected + excess) / self._lengths**2
+            steps, rises = steps[:count], np.where(np.isfinite(rises), rises * at[0], 0.0)
+        if self._known is not None:
+            steps, rises = np.vstack([steps, self._known[0]]), np.append(rises, self._known[1])
+        g, singular = lapack.dgesv(steps, rises, overwrite_a=True)[2:]
+        return (np.zeros_like(g) if singular or not math.isfinite(g.sum()) else g), bends
+
+
+def mirror(x: Vector, points: Matrix, lower: Vector, upper: Vector) -> Matrix:
+    """Return the points' images in `x`; where that is out of bounds, the point halfway."""
+    images = 2 * x - points
+    outside = ((images < lower) | (images > upper)).any(axis=1, keepdims=True)
+    return np.where(outside, (x + points) / 2, images)
+
+
+def complement(u: Vector) -> Matrix:
+    """Return n - 1 orthonormal rows that are orthogonal to `u`, by a Householder reflection."""
+    v = u / math.hypot(*u)
+    v[0] += math.copysign(1.0, v[0])
+    return np.eye(len(u))[1:] - np.outer(v[1:] / abs(v[0]), v)

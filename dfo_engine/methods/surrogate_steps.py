@@ -1,10 +1,11 @@
 """The paper's Algorithm 1: descend on a surrogate while the objective agrees."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
 
+from dfo_engine import _checks
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.context import Context
@@ -50,17 +51,27 @@ def surrogate_steps(
     data = context._data
     if data is None:
         return x, fx
+    sigma = _checks.positive("sigma", sigma, or_inf=True)
     context._surrogate_calls += 1
     data.include(x, fx)
     if not fit_model(context, *data.arrays()):  # Step 1
         return x, fx
-    # The path depends on the model alone, so several workers can take its next points at once.
     path = descent_path(x, sigma, rho, context)
+    return (yield from follow_path(x, fx, path, epsilon**2 / (gamma * sigma), context))
+
+
+def follow_path(
+    x: Vector, fx: float, path: Iterator[Vector], least: float, context: Context
+) -> Steps[tuple[Vector, float]]:
+    """Evaluate the points of `path` while each decreases the objective by `least`."""
+    data = context._data
+    assert data is not None
+    # The path depends on the model alone, so several workers can take its next points at once.
     while points := list(islice(path, context.workers)):
         values = yield batch(np.array(points), "surrogate")  # Step 3
         for point, value in zip(points, values.tolist(), strict=True):
             data.add(point[None], np.array([value]))
-            if not fx - value >= epsilon**2 / (gamma * sigma):  # Step 4; NaN fails
+            if not fx - value >= least:  # Step 4; NaN fails
                 return x, fx
             x, fx = point, value
             context._surrogate_successes += 1
@@ -87,7 +98,13 @@ def skip_surrogate(context: Context, what: str) -> None:
     )
 
 
-def descent_path(v: Vector, lipschitz: float, rho: float, context: Context) -> Iterator[Vector]:
+def descent_path(
+    v: Vector,
+    lipschitz: float,
+    rho: float,
+    context: Context,
+    metric: Callable[[Vector], Vector] = np.positive,
+) -> Iterator[Vector]:
     """Yield the points of projected gradient descent on the model (Algorithm 1, Step 2)."""
     model, start = context._model, v
     assert model is not None
@@ -99,13 +116,14 @@ def descent_path(v: Vector, lipschitz: float, rho: float, context: Context) -> I
                 if v is start:
                     skip_surrogate(context, "is flat or not finite at the current point")
                 return
+            uphill = metric(gradient)
             for _ in range(_MAX_DOUBLINGS):
-                trial = np.clip(v - gradient / lipschitz, context.lower, context.upper)
+                trial = np.clip(v - uphill / lipschitz, context.lower, context.upper)
                 if (trial == v).all():
                     return
                 if np.isfinite(trial).all():
                     trial_value = model.predict(trial)
-                    if value - trial_value >= rho * (gradient @ (v - trial)):
+                    if value - trial_value >= rho * abs(gradient @ (v - trial)):
                         break
                 lipschitz *= 2
             else:

@@ -1,5 +1,6 @@
 """A look along each variable that assumes nothing about its scale."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +8,15 @@ import numpy as np
 from dfo_engine._types import Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL, coordinate_stencil
+from dfo_engine.methods.stencil import mirror
 from dfo_engine.methods.state import State
 
 # The second difference aimed for, and the range accepted, in multiples of the level of interest.
 _AIM, _LEAST, _MOST = 100.0, 10.0, 1e5
 # An interval changes by at most this factor a pass, and the passes span 24 orders of magnitude.
 _JUMP, _PASSES = 100.0, 12
+# Stands in for a level of 0, as at f = 0.
+_TINY = 1e-300
 
 
 class Survey(NamedTuple):
@@ -31,10 +35,14 @@ class Survey(NamedTuple):
     blocked: Vector
 
 
-def survey(state: State, h: Vector, level: float) -> Steps[Survey]:
-    """Adapt each interval, from `h`, until its second difference stands out from `level`."""
+def survey(state: State, negligible: float) -> Steps[Survey]:
+    """Adapt each interval until its second difference is neither noise nor `negligible`."""
     x, fx, context, n = state.x, state.fx, state.context, len(state.x)
     noise = state.noise(fx)
+    level = max(noise, negligible, _TINY)
+    h = math.sqrt(_AIM * level) * state.curvature.coordinate_widths()
+    if not state.curvature.informed:
+        h = state.sizes / _JUMP
     shortest = MIN_INTERVAL * np.maximum(np.abs(x), MIN_INTERVAL * state.scale)
     widest = np.maximum(context.upper - x, x - context.lower)
     # A variable that shows no effect this far out has none, unless no variable shows any.
@@ -46,9 +54,7 @@ def survey(state: State, h: Vector, level: float) -> Steps[Survey]:
     todo = np.arange(n)
     for _ in range(_PASSES):
         ahead = coordinate_stencil(x, h, context.lower, context.upper)[todo]
-        behind = 2 * x - ahead
-        outside = (state.clip(behind) != behind).any(axis=1, keepdims=True)
-        behind = np.where(outside, (x + ahead) / 2, behind)
+        behind = mirror(x, ahead, context.lower, context.upper)
         values = yield batch(np.vstack([ahead, behind]), "difference")
         state.noise.read_digits(values)
         rows = np.arange(len(todo))
@@ -82,7 +88,8 @@ def survey(state: State, h: Vector, level: float) -> Steps[Survey]:
         if not len(todo):
             break
     slope[flat] = 0.0
-    widths = used / np.sqrt(np.maximum(np.abs(bend), max(noise, 1e-300)))
+    widths = used / np.sqrt(np.maximum(np.abs(bend), max(noise, _TINY)))
+    widths[flat] = np.minimum(widths[flat], np.min(widths / state.sizes) * state.sizes[flat])
     step = np.clip(-slope * widths * widths, context.lower - x, context.upper - x)
     step[blocked] = 0.0
     gain = float(-(slope @ step) - np.sum((step / widths) ** 2) / 2)

@@ -1,0 +1,195 @@
+"""How the quasi-Newton method consults a surrogate."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dfo_engine._types import Matrix, Vector
+from dfo_engine.methods.base import Steps
+from dfo_engine.methods.line import Line
+from dfo_engine.methods.residual_model import ResidualModel
+from dfo_engine.methods.state import Move, State
+from dfo_engine.methods.surrogate_steps import descent_path, fit_model, follow_path
+
+# The residual model sees this many gradients and as many further values; older ones mislead.
+_MEMORY = 4
+# It ignores points further away than this many times the last step.
+_NEAR = 4.0
+# Its step may be this many times as long as the quadratic's.
+_RADIUS = 3.0
+# Its slope stands in for a difference if a parabola's agrees to this share of the initial slope.
+_AGREEMENT = 0.2
+# ... and if the noise is below this share of the decrease along the line.
+_QUIET = 0.01
+# A regressor's step must add this share of the line search's decrease, like any other trial.
+_WORTH = 0.05
+# A regressor whose steps keep failing sits out ever more iterations, up to this many.
+_LONGEST_PAUSE = 8
+# The Armijo constant on a regressor, as in the paper.
+_RHO = 1e-4
+_MIX = 0.7
+_GATE = 1.0
+
+
+class Adviser:
+    """The places at which a surrogate may help. This one, for ``surrogate=None``, never does."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+
+    def suggest(self) -> Vector | None:
+        """Return a point that promises more than the quasi-Newton step."""
+        return None
+
+    def improve(self, move: Move) -> Steps[Move]:
+        """Try to get further than the line search did, before the next gradient is paid for."""
+        yield from ()
+        return move
+
+    def slope(self, line: Line, move: Move) -> tuple[Vector, float] | None:
+        """Return the step to `move` and the slope along it there, if that need not be measured."""
+        return None
+
+    def observe(self, line: Line, move: Move, g: Vector) -> None:
+        """Learn from a move and the gradient there, before the state takes them."""
+
+
+class ResidualAdviser(Adviser):
+    """Models what the BFGS quadratic gets wrong, in the span of recent steps and gradients.
+
+    It is heeded only if it foretold the last gradient better than the quadratic did.
+    """
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self._gradients: deque[tuple[Vector, float, Vector]] = deque(maxlen=_MEMORY - 1)
+        self._values: deque[tuple[Vector, float]] = deque(maxlen=_MEMORY)
+        self._fitted: _Fit | None = None
+        self._trusted = self._suggested = False
+
+    def suggest(self) -> Vector | None:
+        state = self._state
+        self._suggested = False
+        if len(self._gradients) < 2:
+            return None
+        self._fitted = fit = self._fit(list(self._values))
+        if fit is None or not self._trusted:
+            return None
+        newton = state.curvature.step(state.g)
+        step = newton + _MIX * (fit.step(fit.model.minimise(_RADIUS)) - newton)
+        point = state.x + step
+        if not (state.g @ step < 0 and np.array_equal(point, state.clip(point))):
+            return None
+        self._suggested = True
+        return point
+
+    def slope(self, line: Line, move: Move) -> tuple[Vector, float] | None:
+        state, step = self._state, move.t * line.step
+        decrease = state.fx - move.fx
+        straight = np.array_equal(move.x, state.x + step)
+        if not straight or len(line.ts) < 3 or len(step) == 1 or line.noise > _QUIET * decrease:
+            return None
+        fit = self._fit([(move.x, move.fx), *_neighbours(line, move)], on_line=True)
+        if fit is None:
+            return None
+        u = fit.coordinates(step)
+        slope = float(fit.model.value_and_gradient(u)[1] @ u) * fit.unit**2
+        initial = -line.slope * move.t
+        return (step, slope) if abs(slope - initial + 2 * decrease) < _AGREEMENT * initial else None
+
+    def observe(self, line: Line, move: Move, g: Vector) -> None:
+        state, fit, self._fitted = self._state, self._fitted, None
+        # A success is a step that the model chose; in parallel that is a move off the line.
+        chosen = state.context.workers == 1 or not np.array_equal(move.x, line.point(move.t))
+        state.context._surrogate_successes += self._suggested and chosen
+        self._suggested = False
+        if fit is not None:
+            u, truth = fit.coordinates(move.x - state.x), fit.gradient(g)
+            error = np.linalg.norm(fit.model.value_and_gradient(u)[1] - truth)
+            self._trusted = bool(error < _GATE * np.linalg.norm(fit.gradient(state.g) + u - truth))
+        self._gradients.appendleft((state.x, state.fx, state.g))
+        self._values.extend(_neighbours(line, move))
+
+    def _fit(self, values: list[tuple[Vector, float]], on_line: bool = False) -> "_Fit | None":
+        try:
+            return _Fit(self._state, list(self._gradients), values, on_line)
+        except np.linalg.LinAlgError:
+            return None
+
+
+class _Fit:
+    """A residual model in coordinates in which the quasi-Newton step has length 1."""
+
+    def __init__(
+        self,
+        state: State,
+        gradients: list[tuple[Vector, float, Vector]],
+        values: list[tuple[Vector, float]],
+        on_line: bool,
+    ) -> None:
+        curvature = state.curvature
+        self._frame = curvature.frame
+        self.unit = math.hypot(*state.g @ self._frame)
+        points = [(state.x, state.fx, state.g), *gradients]
+        X = np.array([point[0] for point in points + values]) - state.x
+        X = curvature.to_frame(X.T).T / self.unit
+        y = (np.array([point[1] for point in points + values]) - state.fx) / self.unit / self.unit
+        G = np.array([point[2] for point in points]) @ self._frame / self.unit
+        distances = np.linalg.norm(X, axis=1)
+        keep = distances <= _NEAR * distances[min(1, len(gradients))]
+        count = len(points)
+        if on_line:
+            keep[count:] = True
+        else:  # a value far up a wall would bend the whole model
+            keep[count:] &= y[count:] < _NEAR * y[:count][keep[:count]].max()
+        G = G[keep[:count]]
+        X, y = X[keep], y[keep]
+        if not np.isfinite(X.sum() + y.sum() + G.sum()):
+            raise np.linalg.LinAlgError("the data overflow")
+        self._basis: Matrix = np.linalg.qr(np.vstack([G, X[1:]]).T)[0]
+        self.model = ResidualModel().fit(X @ self._basis, y, G @ self._basis)
+
+    def coordinates(self, step: Vector) -> Vector:
+        return lapack.dtrtrs(self._frame, step, lower=True)[0] @ self._basis / self.unit
+
+    def gradient(self, g: Vector) -> Vector:
+        return g @ self._frame @ self._basis / self.unit
+
+    def step(self, u: Vector) -> Vector:
+        return self._frame @ (self._basis @ u) * self.unit
+
+
+def _neighbours(line: Line, move: Move) -> list[tuple[Vector, float]]:
+    """Return the two trials nearest to the move, but for the line's origin."""
+    others = [j for j, t in enumerate(line.ts) if 0 < t != move.t]
+    nearest = sorted(others, key=lambda j: abs(line.ts[j] - move.t))[:2]
+    return [(line.point(line.ts[j]), line.values[j]) for j in nearest]
+
+
+class RegressorAdviser(Adviser):
+    """The paper's Algorithm 1 on the user's regressor, with steps in the metric of BFGS."""
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self._pause = self._wait = 0
+
+    def improve(self, move: Move) -> Steps[Move]:
+        state, context = self._state, self._state.context
+        assert context._data is not None
+        context._data.include(move.x, move.fx)
+        if self._wait:
+            self._wait -= 1
+            return move
+        x, fx = move.x, move.fx
+        if fit_model(context, *context._data.arrays()):
+            least = max(_WORTH * (state.fx - move.fx), state.noise(move.fx))
+            x, fx = yield from follow_path(x, fx, self._path(x), least, context)
+        self._pause = self._wait = 0 if fx < move.fx else min(2 * self._pause + 1, _LONGEST_PAUSE)
+        return Move(move.t, x, fx, None, move.pairs) if fx < move.fx else move
+
+    def _path(self, x: Vector) -> Iterator[Vector]:
+        state = self._state
+        return descent_path(x, 1.0, _RHO, state.context, lambda g: -state.curvature.step(g))

@@ -1,0 +1,59 @@
+"""Getting along the edge of a region in which evaluations fail."""
+
+import math
+
+import numpy as np
+
+from dfo_engine._types import Vector
+from dfo_engine.methods.base import Steps, batch
+from dfo_engine.methods.state import Move, State
+
+# Side steps keep between these shares of their length pointing downhill.
+_TILTS = (0.7, 0.01)
+# So many side steps are tried in each of two senses, or one a variable if that is more.
+_SIDE_STEPS = 8
+
+
+def fence_off(state: State, step: Vector) -> Steps[bool]:
+    """Hold each variable whose own part of `step` fails, as if it were at a bound.
+
+    Say whether there was any. This follows edges such as "a rate must be positive" exactly.
+    """
+    x = state.x
+    points = np.tile(x, (len(x), 1))
+    np.fill_diagonal(points, state.clip(x + step))
+    moved = points.diagonal() != x
+    failed = moved.copy()
+    failed[moved] = np.isnan((yield batch(points[moved], "trial")))
+    hold(state, failed & (step < 0), failed & (step > 0))
+    return bool(failed.any())
+
+
+def hold(state: State, from_below: Vector, from_above: Vector) -> None:
+    """Stop the masked variables from falling or from rising, but never from doing both."""
+    x, context = state.x, state.context
+    lower = np.where(from_below & (x < context.upper), x, state.lower)
+    upper = np.where(from_above & (x > context.lower), x, state.upper)
+    shut = lower == upper
+    state.fence(np.where(shut, context.lower, lower), np.where(shut, context.upper, upper))
+
+
+def side_step(state: State) -> Steps[Move]:
+    """Return the best of several steps nearly along a contour of f.
+
+    Unless the edge is itself a contour, as at a minimum, some of them lead both away from it
+    and downhill.
+    """
+    frame, n = state.curvature.frame, len(state.x)
+    slope = state.g @ frame
+    length = math.hypot(*slope)
+    count = max(n, _SIDE_STEPS, state.context.workers // 2)
+    across = state.context.rng.normal(size=(count, n))
+    across -= np.outer(across @ (slope / length), slope / length)
+    across *= length / np.linalg.norm(across, axis=1, keepdims=True)
+    tilts = np.geomspace(*_TILTS, count)[:, None]
+    steps = np.vstack([tilts * (sense * across - tilts * slope) for sense in (1, -1)])
+    points = state.clip(state.x + np.nan_to_num(steps @ frame.T))
+    values = np.nan_to_num((yield batch(points, "trial")), nan=math.inf)
+    best = int(np.argmin(values))
+    return Move(1.0, points[best], float(values[best]))

@@ -1,0 +1,94 @@
+"""Calibrate the Lotka-Volterra model to the Hudson's Bay Company's pelt counts, in parallel.
+
+python examples/lynx_hare.py              # the default method, in natural units
+python examples/lynx_hare.py --workers 1  # the fewest evaluations
+python examples/lynx_hare.py --paper      # the paper's method, with and without surrogates
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.integrate import ODEintWarning, odeint
+
+from dfo_engine import minimize
+
+Array = NDArray[np.float64]
+
+# Thousands of pelts traded by the Hudson's Bay Company.
+YEARS = np.arange(1900, 1921)
+# fmt: off
+HARE = [30.0, 47.2, 70.2, 77.4, 36.3, 20.6, 18.1, 21.4, 22.0, 25.4, 27.1,
+        40.3, 57.0, 76.6, 52.3, 19.5, 11.2, 7.6, 14.6, 16.2, 24.7]
+LYNX = [4.0, 6.1, 9.8, 35.2, 59.4, 41.7, 19.0, 13.0, 8.3, 9.1, 7.4,
+        8.0, 12.3, 19.5, 45.7, 51.1, 29.7, 15.8, 9.7, 10.1, 8.6]
+# fmt: on
+PELTS = np.column_stack([HARE, LYNX])
+START = {"a": 0.5, "b": 0.02, "c": 0.9, "d": 0.03, "H0": 30.0, "L0": 4.0}
+
+
+def simulate(parameters: Array) -> Array:
+    """Solve H' = aH - bHL, L' = -cL + dHL for each year; NaN if the solver gives up."""
+    a, b, c, d, *populations = parameters
+
+    def rates(state: Array, _: float) -> tuple[float, float]:
+        hare, lynx = state
+        return a * hare - b * hare * lynx, -c * lynx + d * hare * lynx
+
+    with warnings.catch_warnings(action="error", category=ODEintWarning), np.errstate(all="ignore"):
+        try:
+            return odeint(rates, populations, YEARS - YEARS[0], rtol=1e-10, atol=1e-10)
+        except ODEintWarning:
+            return np.full(PELTS.shape, np.nan)
+
+
+def squared_error(parameters: Array) -> float:
+    """Return the sum of squared errors over both species."""
+    return float(np.sum((simulate(parameters) - PELTS) ** 2))
+
+
+def log_error(logs: Array) -> float:
+    """Return the error in units that suit the paper's method, which does no scaling of its own."""
+    with np.errstate(over="ignore"):
+        return squared_error(np.exp(logs)) / 1000
+
+
+def calibrate(workers: int) -> None:
+    """Fit with the default method and print the fit."""
+    x0 = np.array(list(START.values()))
+    result = minimize(squared_error, x0, bounds=[(0, None)] * len(x0), workers=workers)
+    print(result.message)
+    print(f"Sum of squared errors: {squared_error(x0):.2f} -> {result.fun:.4f}")
+    print(f"{result.nfev} evaluations in {result.n_rounds} rounds, {workers} at a time\n")
+    for name, value in zip(START, result.x, strict=True):
+        print(f"{name:>4} = {value:.5g}")
+    print("\nyear   hare  model   lynx  model")
+    for year, seen, fitted in zip(YEARS, PELTS, simulate(result.x), strict=True):
+        print(f"{year} {seen[0]:6.1f} {fitted[0]:6.1f} {seen[1]:6.1f} {fitted[1]:6.1f}")
+
+
+def compare_surrogates(workers: int) -> None:
+    """Print what the paper's method reaches in 700 evaluations."""
+    x0 = np.log(list(START.values()))
+    for surrogate in (None, "rbf", "mlp"):
+        result = minimize(
+            log_error,
+            x0,
+            method="gradient-descent",
+            surrogate=surrogate,
+            max_evals=700,
+            workers=workers,
+        )
+        print(
+            f"surrogate={surrogate!s:4}  error {1000 * result.fun:.2f}  "
+            f"rounds {result.n_rounds}  surrogate gain {result.surrogate_gain:.2f}"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--workers", type=int, default=4, help="evaluations at once (default: 4)")
+    parser.add_argument("--paper", action="store_true", help="run the paper's method instead")
+    options = parser.parse_args()
+    (compare_surrogates if options.paper else calibrate)(options.workers)
