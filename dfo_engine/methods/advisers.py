@@ -12,17 +12,18 @@ from dfo_engine.methods.base import Steps
 from dfo_engine.methods.line import Line
 from dfo_engine.methods.residual_model import ResidualModel
 from dfo_engine.methods.state import Move, State
+from dfo_engine.methods.stencil import Slope
 from dfo_engine.methods.surrogate_steps import descent_path, fit_model, follow_path
 
 # The residual model sees this many gradients and as many further values; older ones mislead.
 _MEMORY = 4
 # It ignores points further away than this many times the last step.
 _NEAR = 4.0
+# It is heeded while its error in the gradient is below this share of the quadratic's.
+_BETTER = 0.7
 # Its step may be this many times as long as the quadratic's.
 _RADIUS = 3.0
-# Its slope stands in for a difference if a parabola's agrees to this share of the initial slope.
-_AGREEMENT = 0.2
-# ... and if the noise is below this share of the decrease along the line.
+# The values on a line give a slope only if the noise is below this share of their decrease.
 _QUIET = 0.01
 # A regressor's step must add this share of the line search's decrease, like any other trial.
 _WORTH = 0.05
@@ -30,8 +31,6 @@ _WORTH = 0.05
 _LONGEST_PAUSE = 8
 # The Armijo constant on a regressor, as in the paper.
 _RHO = 1e-4
-_MIX = 0.7
-_GATE = 1.0
 
 
 class Adviser:
@@ -49,8 +48,8 @@ class Adviser:
         yield from ()
         return move
 
-    def slope(self, line: Line, move: Move) -> tuple[Vector, float] | None:
-        """Return the step to `move` and the slope along it there, if that need not be measured."""
+    def slope(self, line: Line, move: Move) -> Slope | None:
+        """Return the slope at `move` along the line, if the model knows it."""
         return None
 
     def observe(self, line: Line, move: Move, g: Vector) -> None:
@@ -75,30 +74,28 @@ class ResidualAdviser(Adviser):
         self._suggested = False
         if len(self._gradients) < 2:
             return None
-        self._fitted = fit = self._fit(list(self._values))
-        if fit is None or not self._trusted:
+        try:
+            self._fitted = fit = _Fit(state, list(self._gradients), list(self._values))
+        except np.linalg.LinAlgError:
             return None
-        newton = state.curvature.step(state.g)
-        step = newton + _MIX * (fit.step(fit.model.minimise(_RADIUS)) - newton)
+        if not self._trusted:
+            return None
+        step = fit.step(fit.model.minimise(_RADIUS))
         point = state.x + step
         if not (state.g @ step < 0 and np.array_equal(point, state.clip(point))):
             return None
         self._suggested = True
         return point
 
-    def slope(self, line: Line, move: Move) -> tuple[Vector, float] | None:
+    def slope(self, line: Line, move: Move) -> Slope | None:
         state, step = self._state, move.t * line.step
         decrease = state.fx - move.fx
         straight = np.array_equal(move.x, state.x + step)
         if not straight or len(line.ts) < 3 or len(step) == 1 or line.noise > _QUIET * decrease:
             return None
-        fit = self._fit([(move.x, move.fx), *_neighbours(line, move)], on_line=True)
-        if fit is None:
-            return None
-        u = fit.coordinates(step)
-        slope = float(fit.model.value_and_gradient(u)[1] @ u) * fit.unit**2
-        initial = -line.slope * move.t
-        return (step, slope) if abs(slope - initial + 2 * decrease) < _AGREEMENT * initial else None
+        slope = line.cubic(line.ts.index(move.t))[0]
+        parabola = -line.slope * move.t - 2 * decrease
+        return Slope(step, slope, abs(slope - parabola))
 
     def observe(self, line: Line, move: Move, g: Vector) -> None:
         state, fit, self._fitted = self._state, self._fitted, None
@@ -109,15 +106,11 @@ class ResidualAdviser(Adviser):
         if fit is not None:
             u, truth = fit.coordinates(move.x - state.x), fit.gradient(g)
             error = np.linalg.norm(fit.model.value_and_gradient(u)[1] - truth)
-            self._trusted = bool(error < _GATE * np.linalg.norm(fit.gradient(state.g) + u - truth))
+            self._trusted = bool(
+                error < _BETTER * np.linalg.norm(fit.gradient(state.g) + u - truth)
+            )
         self._gradients.appendleft((state.x, state.fx, state.g))
         self._values.extend(_neighbours(line, move))
-
-    def _fit(self, values: list[tuple[Vector, float]], on_line: bool = False) -> "_Fit | None":
-        try:
-            return _Fit(self._state, list(self._gradients), values, on_line)
-        except np.linalg.LinAlgError:
-            return None
 
 
 class _Fit:
@@ -128,7 +121,6 @@ class _Fit:
         state: State,
         gradients: list[tuple[Vector, float, Vector]],
         values: list[tuple[Vector, float]],
-        on_line: bool,
     ) -> None:
         curvature = state.curvature
         self._frame = curvature.frame
@@ -139,12 +131,10 @@ class _Fit:
         y = (np.array([point[1] for point in points + values]) - state.fx) / self.unit / self.unit
         G = np.array([point[2] for point in points]) @ self._frame / self.unit
         distances = np.linalg.norm(X, axis=1)
-        keep = distances <= _NEAR * distances[min(1, len(gradients))]
+        keep = distances <= _NEAR * distances[1]
         count = len(points)
-        if on_line:
-            keep[count:] = True
-        else:  # a value far up a wall would bend the whole model
-            keep[count:] &= y[count:] < _NEAR * y[:count][keep[:count]].max()
+        # A value far up a wall would bend the whole model.
+        keep[count:] &= y[count:] < _NEAR * y[:count][keep[:count]].max()
         G = G[keep[:count]]
         X, y = X[keep], y[keep]
         if not np.isfinite(X.sum() + y.sum() + G.sum()):

@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.methods.base import Steps, evaluate
+from dfo_engine.methods.base import EPS, Steps, evaluate
+from dfo_engine.methods.differences import MIN_INTERVAL
 from dfo_engine.methods.cubic import interpolate, minimise_cubic
 from dfo_engine.methods.state import Move, State
 
@@ -18,6 +19,10 @@ _WORTH = 0.05
 _GROWTH = 4.0
 # Backtracking divides the step by a factor in this range, or more once the growth of f is known.
 _SHRINK = (1 / 0.6, 10.0, 1000.0)
+# Values are linear or exponential in t if they fall by this share of what that predicts.
+_CLOSE = 0.9
+# After this many batches with nothing but failures, the line is given up.
+_HOPELESS = 4
 # A trial keeps this share of an interval clear at both ends, so that it brings news.
 _CLEARANCE = 0.05
 
@@ -79,11 +84,20 @@ class Line:
     def propose(self) -> tuple[float, float]:
         """Return the t to try next, and the further decrease expected there (0 for none)."""
         i = self.values.index(min(self.values))
+        if len(self.ts) == 1 and len(self.failures) > _HOPELESS * self._state.context.workers:
+            return 0.0, 0.0
         t, gain = self._backtrack() if i == 0 else self._refine(i)
         while self.failures and any(abs(t - failed) < _CLEARANCE * t for failed in self.failures):
             t *= 1 - 2 * _CLEARANCE
-        is_new = t > 0 and t not in self.ts and (i > 0 or (self.point(t) != self._state.x).any())
+        is_new = t > 0 and t not in self.ts and (i > 0 or self._moves(t))
         return t, gain if is_new else 0.0
+
+    def _moves(self, t: float) -> bool:
+        """Say whether the step `t` is more than rounding."""
+        state = self._state
+        return bool(
+            (t * np.abs(self.step) > EPS * (np.abs(state.x) + MIN_INTERVAL * state.scale)).any()
+        )
 
     def is_worth(self, gain: float) -> bool:
         """Say whether an expected further decrease justifies another trial."""
@@ -98,12 +112,17 @@ class Line:
         least, most, with_power = _SHRINK
         failures = [t for t in self.failures if len(self.ts) == 1 or t < self.ts[1]]
         if failures:
-            t = min(failures) / (least if len(failures) == 1 else most)
+            t = min(failures) / (least if len(failures) == 1 else most ** min(len(failures) - 1, 2))
             return t, -self.slope * t
         t, *further = self.ts[1:3]
         excess = self.values[1] - self.values[0] - self.slope * t
         if not excess > 0:
             return t, 0.0
+        # A rise that outweighs the slope and does not shrink with the step is noise.
+        longer = bisect.bisect_left(self.ts, most * t)
+        if longer < len(self.ts) and -self.slope * t * most < excess:
+            if self.values[longer] - self.values[0] < 2 * excess:
+                return t, 0.0
         power = 2.0
         if further:
             far = self.values[2] - self.values[0] - self.slope * further[0]
@@ -117,23 +136,37 @@ class Line:
 
     def _refine(self, i: int) -> tuple[float, float]:
         """Minimise the polynomial through the best value and the data nearest to it."""
-        ts, last = self.ts, len(self.ts) - 1
+        ts, values = self.ts, self.values
         best = ts[i]
         low = ts[i - 1] + _CLEARANCE * (best - ts[i - 1])
-        if i < last:
+        if i < len(ts) - 1:
             high = ts[i + 1] - _CLEARANCE * (ts[i + 1] - best)
-            near = [i + 1, i - 1] if self.slopes.get(best, 0.0) < 0 else [i - 1, i + 1]
         else:
-            linear = self.values[i] - self.values[0] < 0.9 * self.slope * best
+            linear = values[i] - values[0] < _CLOSE * self.slope * best
             growth = max(_GROWTH, best) if linear else _GROWTH
             high = min(best * growth, (best + self.wall) / 2, self.end)
-            near = [i - 1, i - 2][: min(i, 2)]
+            share = values[i] / values[0] if values[i] > 0 else 1.0
+            if (
+                0 < share < 1 / 2
+                and abs(math.log(share) * values[0] / self.slope / best - 1) < 1 - _CLOSE
+            ):
+                return high, values[i]  # f falls like an exponential, which no polynomial follows
+        z, gain = minimise_cubic(self.cubic(i), low / best - 1, high / best - 1)
+        return best * (1 + z), gain
+
+    def cubic(self, i: int) -> tuple[float, float, float]:
+        """Return a, b, c of the rise a z + b z^2 + c z^3 from sample i, at t = (1 + z) ts[i]."""
+        ts = self.ts
+        if i == len(ts) - 1:
+            near = [i - 1, i - 2][:i]
+        else:
+            near = [i + 1, i - 1] if self.slopes.get(ts[i], 0.0) < 0 else [i - 1, i + 1]
         nodes: list[float] = []
         data: list[float] = []
-        for j in [i, *near]:  # Newton's divided differences; a slope repeats its node
-            for datum in (self.values[j] - self.values[i], self.slopes.get(ts[j])):
-                if datum is not None and len(nodes) < 4:
-                    nodes.append(ts[j] / best - 1)
-                    data.append(datum * best if nodes[-2:-1] == nodes[-1:] else datum)
-        z, gain = minimise_cubic(interpolate(nodes, data), low / best - 1, high / best - 1)
-        return best * (1 + z), gain
+        for j in [i, *near]:
+            nodes.append(ts[j] / ts[i] - 1)
+            data.append(self.values[j] - self.values[i])
+            if ts[j] in self.slopes:
+                nodes.append(nodes[-1])
+                data.append(self.slopes[ts[j]] * ts[i])
+        return interpolate(nodes[:4], data[:4])

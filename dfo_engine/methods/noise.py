@@ -11,6 +11,10 @@ from dfo_engine.methods.context import Context
 
 # Values with more digits or bits than these are taken as exact.
 _FULL_PRECISION = {10: 13, 2: 43}
+# Short values are reported as rounded only once this many different ones have been seen.
+_DISTINCT = 3
+#: Noise below this share of the values that a run has seen is floating-point rounding.
+ROUNDING = 1e3 * EPS
 # Noise is measured again once |f| has changed by this factor, to see whether it shrinks with f.
 _RANGE = 30.0
 # Estimates from a few points scatter, so only a change by this factor counts as news.
@@ -29,12 +33,15 @@ class Noise:
         self._measured_at = 0.0
         self._relative = False
         self._confirmed = True
+        self._distinct: set[float] = set()
+        self._largest = 0.0
+        self._is_real = False
         # For decimal and binary: the most digits, and the finest place, in any value so far.
         self._digits = {} if self.given else dict.fromkeys(_FULL_PRECISION, (0, math.inf))
 
     def __call__(self, fx: float) -> float:
         """Return the error to expect in a value near `fx`."""
-        level = self._level * abs(fx) / self._measured_at if self._relative else self._level
+        level = self._level * (abs(fx) / self._measured_at) if self._relative else self._level
         return max(level, self.rounding(fx), EPS * abs(fx))
 
     def rounding(self, fx: float) -> float:
@@ -52,6 +59,8 @@ class Noise:
             if not self._digits:
                 return
             if value and math.isfinite(value):
+                if len(self._distinct) < _DISTINCT:
+                    self._distinct.add(value)
                 for base, (digits, finest) in list(self._digits.items()):
                     count, place = _significant(float(value), base)
                     self._digits[base] = max(digits, count), min(finest, place)
@@ -74,10 +83,12 @@ class Noise:
         elif not (fx and self._measured_at):
             self._relative = False
         elif not 1 / _RANGE < abs(fx) / self._measured_at < _RANGE:
-            scaled = self._level * abs(fx) / self._measured_at
-            self._relative = (level < math.sqrt(scaled * self._level)) == (scaled < self._level)
+            scaled = self._level * (abs(fx) / self._measured_at)
+            middle = math.sqrt(scaled) * math.sqrt(self._level)
+            self._relative = (level < middle) == (scaled < self._level)
             self._confirmed = True
         self._level, self._measured_at = level, abs(fx)
+        self._is_real |= level > ROUNDING * max(self._largest, abs(fx))
         if not fx:
             self._relative, self._confirmed = False, True
         return not 1 / _NEWS < self(fx) / max(expected, 5e-324) < _NEWS
@@ -85,8 +96,9 @@ class Noise:
     def report(self, fx: float) -> None:
         """Put the level into the result; 0 stands for rounding error alone."""
         if not self.given:
-            level = self(fx)
-            self._context.noise = level if level > _NEWS * EPS * abs(fx) else 0.0
+            self._largest = max(self._largest, abs(fx))
+            is_rounded = len(self._distinct) == _DISTINCT and self.rounding(fx) > 0
+            self._context.noise = self(fx) if self._is_real or is_rounded else 0.0
 
 
 def _significant(value: float, base: int) -> tuple[int, int]:
@@ -130,6 +142,16 @@ class NoiseTable:
         residual = rises[where] - basis @ (rises[where] @ basis)
         return math.hypot(*residual) / math.sqrt(len(where) - degree - 1)
 
+    def is_flat(self) -> bool:
+        """Say whether most neighbours are equal, so that the spacing is too fine to show noise."""
+        return 2 * np.count_nonzero(np.diff(self.values) == 0) >= len(self.values) - 1
+
+    def is_curved(self) -> bool:
+        """Say whether the values bend one way throughout, as noise hardly ever does."""
+        bends = np.diff(self.values, 2)
+        return bool((bends > 0).all() or (bends < 0).all())
+
     def is_rough(self) -> bool:
         """Say whether the scatter is noise, and not a shape that a higher degree would fit."""
-        return self.scatter(2) < _AGREEMENT * self.scatter(4)
+        floor = ROUNDING * np.nanmax(np.abs(self.values))
+        return floor < self.scatter(3) < _AGREEMENT * self.scatter(5)

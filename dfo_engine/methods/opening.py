@@ -53,11 +53,14 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
     else:
         values = yield batch(points[:count], "difference")
     state.fx = fx
+    noise.report(fx)
     for whole in (False, True):
         if whole and len(values) < n:
             values = np.append(values, (yield batch(points[len(values) :], "difference")))
         if interval == _INTERVAL and not noise.given and (not whole or count < n):
             level = yield from _suspected_noise(state, points, values)
+            if math.isnan(level):
+                return state
             if _interval(level, fx) > _RESOLVED * interval:
                 interval = _interval(level, fx)
                 points = coordinate_stencil(x, interval * state.sizes, lower, upper)
@@ -83,7 +86,7 @@ def _interval(noise: float, fx: float) -> float:
 
 
 def _suspected_noise(state: State, points: Matrix, values: Vector) -> Steps[float]:
-    """Return the noise that the first differences betray, or 0."""
+    """Return the noise that the first differences betray; NaN if they are far too long."""
     x, fx, noise = state.x, state.fx, state.noise
     noise.read_digits([fx, *values])
     rises = np.nan_to_num(np.abs(values - fx))
@@ -95,6 +98,8 @@ def _suspected_noise(state: State, points: Matrix, values: Vector) -> Steps[floa
         if not table.scatter(1) < rises[typical] / 100:
             yield from table.extend(_TABLE - len(table.values))
             if table.scatter(2) > rises[typical] / 100:
+                if table.is_curved():
+                    return math.nan
                 noise.learn(table.scatter(2), fx)
                 return noise(fx)
     return min(noise.rounding(fx), _ROUNDING * abs(fx) if not rises.any() else math.inf)

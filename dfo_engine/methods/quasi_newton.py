@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfo_engine import _checks
-from dfo_engine._status import Ending, Status
+from dfo_engine._status import Ending
 from dfo_engine._types import Vector
 from dfo_engine.methods.advisers import Adviser, RegressorAdviser, ResidualAdviser
 from dfo_engine.methods.base import Method, Steps
@@ -13,7 +13,7 @@ from dfo_engine.methods.context import Context
 from dfo_engine.methods.line import Line
 from dfo_engine.methods.opening import open_run
 from dfo_engine.methods.parallel_search import ParallelSearch
-from dfo_engine.methods.recovery import Recovery
+from dfo_engine.methods.recovery import Recovery, unbounded
 from dfo_engine.methods.state import Move, State
 from dfo_engine.methods.stencil import Stencil
 
@@ -29,6 +29,8 @@ _CLEAR = 100.0
 _LEAST_BY_PROBE = 0.01
 # A variable that grows to this many times its start, or 1, is running off to infinity.
 _RUNAWAY = 1e30
+# A first trial is lengthened until its slope promises this many times the noise.
+_VISIBLE = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,11 +62,7 @@ class QuasiNewton(Method):
             line, move = yield from _search(state, adviser, confident)
             confident = 1 / _AS_EXPECTED <= move.t <= _AS_EXPECTED or not state.curvature.informed
             if (np.abs(move.x) > runaway).any():
-                return Ending(
-                    Status.UNBOUNDED,
-                    f"Stopped: fun seems unbounded below; it fell to {move.fx:.3g} as a variable "
-                    f"grew to {np.abs(move.x).max():.3g}.",
-                )
+                return unbounded(move.x, move.fx)
             if move.fx < state.fx:
                 yield from recovery.check_noise(line, move)
                 move = yield from adviser.improve(move)
@@ -92,7 +90,8 @@ def _search(state: State, adviser: Adviser, confident: bool) -> Steps[tuple[Line
     line = Line(state, state.newton_step() if suggested is None else suggested - state.x)
     if not -np.inf < line.slope < 0:
         return line, Move(0.0, state.x, state.fx)
-    t = min(1.0, _LONGEST_STEP / float(np.abs(line.step / state.sizes).max()))
+    t = max(1.0, _VISIBLE * line.noise / -line.slope)
+    t = min(t, _LONGEST_STEP / float(np.abs(line.step / state.sizes).max()))
     if serial:
         move = yield from line.search(t, "trial" if suggested is None else "surrogate")
     else:
@@ -107,7 +106,7 @@ def _advance(state: State, adviser: Adviser, line: Line, move: Move) -> Steps[No
     g = move.g
     if g is None:
         known = adviser.slope(line, move) if state.context.workers == 1 else None
-        g = yield from Stencil(state, move.x, move.fx, known).measure(move.fx)
+        g = yield from Stencil(state, move.x, move.fx, known and known.step).measure(move.fx, known)
     adviser.observe(line, move, g)
     s, y, noise = move.x - state.x, g - state.g, state.noise(move.fx)
     if (sy := float(s @ y)) > _CLEAR * noise:

@@ -6,8 +6,9 @@ import numpy as np
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
-from dfo_engine.methods.base import Steps
+from dfo_engine.methods.base import Steps, evaluate
 from dfo_engine.methods.curvature import Curvature
+from dfo_engine.methods.differences import MIN_INTERVAL
 from dfo_engine.methods.line import Line
 from dfo_engine.methods.noise import NoiseTable
 from dfo_engine.methods.state import Move, State
@@ -23,10 +24,25 @@ _FINE, _COARSE = 1e-7, 1e-3
 _SMALLEST_SIZE = 1e-3
 # So many decreases in a row, each below so many times the noise, are no progress.
 _PATIENCE, _WEAK = 2, 5.0
+# A stall in noise earns so many curvature measurements, over so many times sqrt(noise).
+_LENGTHENINGS, _LONG = 2, 10.0
+# A survey replaces the curvature if any width differs from the model's by this factor.
+_MISMATCH = 3.0
+# A variable that has grown by this factor is suspected of running off to infinity.
+_FAR = 1e9
 # A change counts as real if it is this many times the noise or the tolerance.
 _REAL = 10.0
 # Along an edge progress is slow, so it ends at this share of the decrease so far.
 _EDGE_TOLERANCE = 1e-6
+
+
+def unbounded(x: Vector, fx: float) -> Ending:
+    """Return the ending of a run whose variables run off to infinity."""
+    return Ending(
+        Status.UNBOUNDED,
+        f"Stopped: fun seems unbounded below; it fell to {fx:.3g} as a variable grew to "
+        f"{np.abs(x).max():.3g}.",
+    )
 
 
 class Recovery:
@@ -35,26 +51,30 @@ class Recovery:
     def __init__(self, state: State, tol: float) -> None:
         self._state, self._tol = state, tol
         self._f0 = state.fx
+        self._far = _FAR * np.maximum(state.sizes, 1.0)
         # The value of f when each remedy was last tried, and what the last survey promised.
-        self._measured = self._surveyed = math.inf
+        self._measured = self._lengthened = self._surveyed = math.inf
+        self._lengthenings = 0
         self._promised = 0.0
-        self._sought_ripples = self._has_ripples = False
+        self._sought_ripples = False
+        self._spacing = _FINE
         self._weak_steps = self._walled_steps = 0
 
     def check_noise(self, line: Line, move: Move) -> Steps[None]:
         """Measure the noise where a line search ended, if there is reason to."""
         state = self._state
         decrease = state.fx - move.fx
-        doubtful = len(line.ts) > 3 and _REAL**2 * line.noise < decrease
-        doubtful = doubtful and self._negligible(line) < decrease < -_DOUBT * line.slope * move.t
+        odd = not _DOUBT < decrease / (-line.slope * move.t) < 1 / _DOUBT or move.t < _DOUBT**3
+        doubtful = odd and len(line.ts) > 3 and line.wall == math.inf
+        doubtful = doubtful and decrease > max(_REAL**2 * line.noise, self._negligible(line))
         if doubtful or state.noise.is_due(move.fx):
-            yield from self._measure_noise(move.x, move.fx, count=3, degree=1)
+            yield from self._measure_noise(move.x, move.fx, 3 + doubtful, 1 + doubtful)
 
     def review(self, line: Line, move: Move) -> Steps[Ending | None]:
         """After a search: go on, improve the gradient or the curvature, or end the run."""
         state = self._state
         decrease, noise = line.values[0] - move.fx, state.noise(state.fx)
-        walled = line.wall < math.inf and move.t == line.ts[-1]
+        walled = line.wall < math.inf and line.values[-1] <= move.fx + noise
         self._walled_steps = self._walled_steps + 1 if walled else 0
         if self._walled_steps > (decrease > 0):
             self._walled_steps = 0
@@ -75,27 +95,50 @@ class Recovery:
             if not state.central:
                 state.central = True
                 return (yield from self._measure_gradient())
+            if self._lengthened - state.fx > _REAL * noise:
+                self._lengthened, self._lengthenings = state.fx, 0
+            if self._lengthenings < _LENGTHENINGS and noise > negligible:
+                self._lengthenings += 1
+                return (yield from self._lengthen(line.step))
         return (yield from self._survey(negligible))
 
     def _negligible(self, line: Line) -> float:
         """Return the decrease that is too small to go on for."""
         state = self._state
         reference = self._f0 - state.fx
-        if not (np.abs(line.step) <= math.sqrt(self._tol) * self._magnitudes(state.x)).all():
-            reference = min(reference, abs(state.fx))
-        return self._tol * reference
+        # As f heads for 0 no decrease is small beside it, so the length of the step decides.
+        vanishing = abs(state.fx) <= _REAL * max(line.values[0] - state.fx, -line.slope)
+        short = (np.abs(line.step) <= math.sqrt(self._tol) * self._magnitudes(state.x)).all()
+        return self._tol * (reference if vanishing and short else min(reference, abs(state.fx)))
 
     def _magnitudes(self, x: Vector) -> Vector:
         return np.maximum(np.abs(x), _SMALLEST_SIZE * self._state.scale)
 
     def _measure_gradient(self) -> Steps[None]:
         state = self._state
-        state.decrease = 0.0
+        state.decrease = min(state.decrease, abs(state.fx))
         if not state.curvature.informed and state.g.any():
             state.guess_curvature()
         state.g = yield from Stencil(state, state.x, state.fx).measure(state.fx)
         if not state.curvature.informed:
             state.guess_curvature()
+
+    def _lengthen(self, step: Vector) -> Steps[None]:
+        """Learn the curvature along `step` over a distance that the noise cannot hide.
+
+        Without this, noise leaves a flat valley looking as stiff as its walls (Shi, Xie, Byrd
+        and Nocedal 2022).
+        """
+        state = self._state
+        distance = _LONG * math.sqrt(state.noise(state.fx))
+        step = step * distance / math.hypot(*state.curvature.to_frame(step))
+        x = state.clip(state.x + step / max(1.0, np.abs(step / state.sizes).max()))
+        if not np.isfinite(x).all() or math.isnan(fx := (yield from evaluate(x, "difference"))):
+            return
+        g = yield from Stencil(state, x, fx).measure(fx)
+        state.curvature.update(x - state.x, g - state.g, least=1 / _REAL**2)
+        if fx < state.fx:
+            state.x, state.fx, state.g = x, fx, g
 
     def _survey(self, negligible: float) -> Steps[Ending | None]:
         """Check each variable afresh, since a wrong curvature can look like convergence."""
@@ -106,23 +149,38 @@ class Recovery:
         futile = self._surveyed - state.fx <= max(_REAL * level, self._promised / _REAL**2)
         self._surveyed, self._promised = state.fx, found.gain
         state.g = found.g
-        state.curvature = Curvature(found.widths, measured=True)
-        state.central, state.decrease = False, 0.0
+        mismatch = np.abs(np.log(found.widths / state.curvature.coordinate_widths()))
+        if not (state.curvature.informed and (mismatch < math.log(_MISMATCH)).all()):
+            state.curvature = Curvature(found.widths, measured=True)
+        state.central = False
         if found.gain > level and not futile:
-            state.scale = np.where(found.flat, state.scale, np.maximum(state.scale, found.h))
-            hold(state, found.blocked & (found.g > 0), found.blocked & (found.g < 0))
+            # The scale that the curvature implies replaces a guess that is far from it.
+            implied = found.widths * math.sqrt(max(found.gain, self._f0 - state.fx))
+            kept = np.clip(state.scale, found.h, np.maximum(implied * _REAL**2, found.h))
+            state.scale = np.where(found.flat, state.scale, kept)
+            hold(state, found.blocked)
             return None
+        move, least = found.best, _REAL * level  # as from a maximum or a saddle
+        if found.blocked.any():
+            least = max(least, _EDGE_TOLERANCE * (self._f0 - state.fx))
         if np.count_nonzero(found.g[found.blocked]) > 1:
             move = yield from side_step(state)
-            if state.fx - move.fx > max(level, _EDGE_TOLERANCE * (self._f0 - state.fx)):
-                state.x, state.fx = move.x, move.fx
-                return (yield from self._measure_gradient())
-        elif not found.flat.all() and (yield from self._find_ripples(level)):
+        if state.fx - move.fx > least:
+            state.x, state.fx = move.x, move.fx
+            return (yield from self._measure_gradient())
+        if not (found.flat.all() or found.blocked.any()) and (yield from self._find_ripples(level)):
             self._surveyed = self._measured = math.inf
             return (yield from self._survey(negligible))
         return self._verdict(found, level, negligible)
 
     def _verdict(self, found: Survey, level: float, negligible: float) -> Ending:
+        state = self._state
+        if (
+            (np.abs(state.x) > self._far).any()
+            and state.fx < -abs(self._f0) * _FAR
+            and level > negligible
+        ):
+            return unbounded(state.x, state.fx)  # so far out that f has lost most of its digits
         if (found.blocked & found.flat).all():
             return Ending(Status.FAILURES, "Stopped: every evaluation beside the best point fails.")
         if found.flat.all() and self._state.fx == self._f0:
@@ -150,20 +208,31 @@ class Recovery:
         if self._sought_ripples or state.noise.given:
             return False
         self._sought_ripples = True
-        table = yield from self._table(state.x, state.fx, _COARSE * state.sizes, 7)
-        if table.is_rough() and table.scatter(3) > _REAL * level:
-            self._has_ripples = state.noise.learn(table.scatter(3), state.fx)
-        return self._has_ripples
+        table = yield from self._table(state.x, state.fx, _COARSE * state.sizes, 9)
+        # Scatter as large as f itself is a shape that the spacing is too wide for.
+        size = max(abs(state.fx), self._f0 - state.fx)
+        level = max(level, state.noise(float(np.nanmax(np.abs(table.values)))))
+        if table.is_rough() and _REAL * level < table.scatter(3) < size / _REAL**2:
+            self._spacing = _COARSE
+            return state.noise.learn(table.scatter(3), state.fx)
+        return False
 
     def _measure_noise(self, x: Vector, fx: float, count: int, degree: int) -> Steps[bool]:
         """Say whether the noise at `x` is far from what was believed."""
         state = self._state
         if state.noise.given:
             return False
-        spacing = _FINE * self._magnitudes(x)
-        if self._has_ripples:
-            spacing, count, degree = _COARSE * state.sizes, count + 1, degree + 1
-        table = yield from self._table(x, fx, spacing, count)
+        while True:
+            coarse = self._spacing > _FINE  # then f itself bends between the points
+            spacing = self._spacing * state.sizes
+            if not coarse:
+                finest = MIN_INTERVAL * np.abs(x)
+                spacing = np.maximum(_FINE * np.minimum(state.scale, self._magnitudes(x)), finest)
+            table = yield from self._table(x, fx, spacing, count + coarse)
+            if not table.is_flat() or self._spacing >= _COARSE or state.noise.rounding(fx):
+                break
+            self._spacing = min(_REAL**2 * self._spacing, _COARSE)  # as when x itself is rounded
+        degree += coarse
         return state.noise.learn(table.scatter(degree), fx)
 
     def _table(self, x: Vector, fx: float, spacing: Vector, count: int) -> Steps[NoiseTable]:

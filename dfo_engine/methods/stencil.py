@@ -1,6 +1,7 @@
 """Gradients from differences along the directions in which the curvature is known to be 1."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -18,8 +19,18 @@ _CENTRAL = 3.0
 _MARGIN = 1e-10
 # No interval exceeds this share of a variable's size, however flat the model is.
 _REACH = 0.3
+# A model's slope replaces a difference if its error is below this share of the gradient.
+_STAND_IN = 0.3
 # A measured curvature changes the model's by at most this factor.
 _RESCALE = 10.0
+
+
+class Slope(NamedTuple):
+    """A model's estimate of the change in f, to first order, over a step."""
+
+    step: Vector
+    slope: float
+    error: float
 
 
 class Stencil:
@@ -28,20 +39,17 @@ class Stencil:
     Along the columns of the curvature's frame, noise harms the Newton step equally little
     however ill-conditioned f is. Near a bound the stencil follows the variables instead.
 
-    `known` is a step and the slope of f along it. It stands in for one difference.
+    Given `last`, the frame is turned so that the last point lies along that step.
     """
 
-    def __init__(
-        self, state: State, x: Vector, fx: float, known: tuple[Vector, float] | None = None
-    ) -> None:
-        self._state, self.x, self._known = state, x, None
+    def __init__(self, state: State, x: Vector, fx: float, last: Vector | None = None) -> None:
+        self._state, self.x = state, x
         curvature = state.curvature
         self._noise = max(state.noise(fx), _MARGIN * state.decrease)
         h = _INTERVAL * math.sqrt(self._noise) * (_CENTRAL if state.central else 1.0)
         directions = curvature.frame.T
-        if known is not None and not state.central:
-            self._known = known
-            directions = complement(curvature.to_frame(known[0])) @ directions
+        if last is not None and not state.central:
+            directions = _reflection(curvature.to_frame(last)) @ directions
         magnitudes = np.abs(x)
         self._sizes = sizes = np.maximum(state.scale, magnitudes)
         spans = np.abs(directions)
@@ -54,7 +62,6 @@ class Stencil:
             (np.abs(steps) <= np.minimum(x - state.lower, state.upper - x)).all()
         )
         if not self._in_frame:
-            self._known = None
             widths = curvature.coordinate_widths()
             intervals = np.clip(h * widths, MIN_INTERVAL**2 * sizes, _REACH * sizes)
             self.points = coordinate_stencil(x, intervals, state.lower, state.upper)
@@ -63,9 +70,22 @@ class Stencil:
         if self._central:
             self.points = np.vstack([self.points, mirror(x, self.points, state.lower, state.upper)])
 
-    def measure(self, fx: float) -> Steps[Vector]:
-        """Evaluate the stencil and return the gradient."""
-        values = yield batch(self.points, "difference")
+    def measure(self, fx: float, known: Slope | None = None) -> Steps[Vector]:
+        """Evaluate the stencil and return the gradient.
+
+        A `known` slope stands in for the last point if its error is small beside the rest.
+        """
+        if known is None or self._central or not self._in_frame:
+            values = yield batch(self.points, "difference")
+            return (yield from self.complete(fx, values))
+        values = yield batch(self.points[:-1], "difference")
+        bends = self._lengths**2 * (self._state.curvature.informed / 2)
+        rest = math.hypot(*(values - fx - bends[:-1]) / self._lengths[:-1])
+        length = math.hypot(*self._state.curvature.to_frame(known.step))
+        if known.error / length < _STAND_IN * rest:  # False if a point failed
+            steps = np.vstack([self.points[:-1] - self.x, known.step])
+            return _gradient(steps, np.append(values - fx - bends[:-1], known.slope))
+        values = np.append(values, (yield batch(self.points[-1:], "difference")))
         return (yield from self.complete(fx, values))
 
     def complete(self, fx: float, values: Vector) -> Steps[Vector]:
@@ -110,10 +130,13 @@ class Stencil:
                 rises = rises - np.nan_to_num(excess) * at[0]
                 bends = 2 * (expected + excess) / self._lengths**2
             steps, rises = steps[:count], np.where(np.isfinite(rises), rises * at[0], 0.0)
-        if self._known is not None:
-            steps, rises = np.vstack([steps, self._known[0]]), np.append(rises, self._known[1])
-        g, singular = lapack.dgesv(steps, rises, overwrite_a=True)[2:]
-        return (np.zeros_like(g) if singular or not math.isfinite(g.sum()) else g), bends
+        return _gradient(steps, rises), bends
+
+
+def _gradient(steps: Matrix, rises: Vector) -> Vector:
+    """Return the gradient with these rises over these steps; zero if there is none."""
+    g, singular = lapack.dgesv(steps, rises, overwrite_a=True)[2:]
+    return np.zeros_like(g) if singular or not math.isfinite(g.sum()) else g
 
 
 def mirror(x: Vector, points: Matrix, lower: Vector, upper: Vector) -> Matrix:
@@ -123,8 +146,8 @@ def mirror(x: Vector, points: Matrix, lower: Vector, upper: Vector) -> Matrix:
     return np.where(outside, (x + points) / 2, images)
 
 
-def complement(u: Vector) -> Matrix:
-    """Return n - 1 orthonormal rows that are orthogonal to `u`, by a Householder reflection."""
+def _reflection(u: Vector) -> Matrix:
+    """Return the Householder matrix whose last row is parallel to `u`."""
     v = u / math.hypot(*u)
-    v[0] += math.copysign(1.0, v[0])
-    return np.eye(len(u))[1:] - np.outer(v[1:] / abs(v[0]), v)
+    v[-1] += math.copysign(1.0, v[-1])
+    return np.eye(len(u)) - np.outer(v / abs(v[-1]), v)

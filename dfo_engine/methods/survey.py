@@ -1,20 +1,22 @@
 """A look along each variable that assumes nothing about its scale."""
 
 import math
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
 
 from dfo_engine._types import Vector
 from dfo_engine.methods.base import Steps, batch
-from dfo_engine.methods.differences import MIN_INTERVAL, coordinate_stencil
-from dfo_engine.methods.stencil import mirror
-from dfo_engine.methods.state import State
+from dfo_engine.methods.differences import MIN_INTERVAL
+from dfo_engine.methods.state import Move, State
 
 # The second difference aimed for, and the range accepted, in multiples of the level of interest.
 _AIM, _LEAST, _MOST = 100.0, 10.0, 1e5
-# An interval changes by at most this factor a pass, and the passes span 24 orders of magnitude.
+# An interval grows by at most this factor a pass, and the passes span 24 orders of magnitude.
 _JUMP, _PASSES = 100.0, 12
+# After a failure the interval is cut by this share, to tell chance from a failing region.
+_RETRY = 0.7
 # Stands in for a level of 0, as at f = 0.
 _TINY = 1e-300
 
@@ -31,66 +33,114 @@ class Survey(NamedTuple):
     gain: float
     #: The variables along which f did not change.
     flat: Vector
-    #: The variables along which f falls towards a point that failed.
+    #: The variables along which f falls towards points that fail, or that fail on both sides.
     blocked: Vector
+    #: The best point that was evaluated.
+    best: Move
+
+
+class _Finding(NamedTuple):
+    """The parabola along one variable, in units of its interval `h`."""
+
+    h: float
+    first: float = 0.0
+    second: float = 0.0
+    flat: bool = True
+    blocked: bool = False
 
 
 def survey(state: State, negligible: float) -> Steps[Survey]:
-    """Adapt each interval until its second difference is neither noise nor `negligible`."""
-    x, fx, context, n = state.x, state.fx, state.context, len(state.x)
-    noise = state.noise(fx)
-    level = max(noise, negligible, _TINY)
-    h = math.sqrt(_AIM * level) * state.curvature.coordinate_widths()
-    if not state.curvature.informed:
-        h = state.sizes / _JUMP
-    shortest = MIN_INTERVAL * np.maximum(np.abs(x), MIN_INTERVAL * state.scale)
-    widest = np.maximum(context.upper - x, x - context.lower)
-    # A variable that shows no effect this far out has none, unless no variable shows any.
-    far = np.maximum(state.sizes, 1.0)
-    h = np.clip(h, shortest, np.maximum(np.minimum(far, widest), shortest))
-    slope, bend, used = np.zeros(n), np.zeros(n), h.copy()
-    flat, blocked = np.ones(n, dtype=bool), np.zeros(n, dtype=bool)
-    grown, shrunk, seen = np.zeros((3, n), dtype=bool)
-    todo = np.arange(n)
-    for _ in range(_PASSES):
-        ahead = coordinate_stencil(x, h, context.lower, context.upper)[todo]
-        behind = mirror(x, ahead, context.lower, context.upper)
-        values = yield batch(np.vstack([ahead, behind]), "difference")
-        state.noise.read_digits(values)
-        rows = np.arange(len(todo))
-        a, b = ahead[rows, todo] - x[todo], behind[rows, todo] - x[todo]
-        rise_a, rise_b = (values - fx).reshape(2, -1)
-        second = 2 * (rise_a - rise_b * (a / b)) * (a / (a - b))  # in units of the interval a
-        first = rise_a - second / 2
-        whole = np.isfinite(second)
-        first = np.where(whole, first, np.where(np.isnan(rise_a), rise_b * (a / b), rise_a))
-        keep = whole | (np.isfinite(first) & ~seen[todo])
-        for array, new in ((slope, first / a), (bend, np.nan_to_num(second)), (used, np.abs(a))):
-            array[todo[keep]] = new[keep]
-        changed = np.fmax(np.abs(rise_a), np.abs(rise_b)) > _LEAST * noise
-        flat[todo] &= ~changed
-        blocked[todo] = ~whole & ~seen[todo] & ~(np.fmin(rise_a, rise_b) <= _LEAST * level)
-        seen[todo] |= whole
+    """Adapt each interval until its second difference is neither noise nor `negligible`.
 
-        too_short = (np.abs(second) <= _LEAST * level) & (np.abs(first) <= _MOST**2 * level)
-        too_short |= ~whole & (np.abs(first) <= _LEAST * level)
-        too_short &= (h[todo] < widest[todo]) & ~shrunk[todo]
-        too_short &= (h[todo] < far[todo]) | changed | flat.all()
-        too_long = (np.abs(second) > _MOST * level) | (~whole & ~too_short)
-        too_long &= (h[todo] > shortest[todo]) & (whole | ~seen[todo]) & (whole | ~shrunk[todo])
-        factor = np.sqrt(_AIM * level / np.maximum(np.abs(second), noise))
-        factor = np.where(whole & (second != 0), factor, np.where(too_short, _JUMP, 0.5))
-        aimed = h[todo] * np.clip(factor, _JUMP**-2, _JUMP)
-        h[todo] = np.where(h[todo] < far[todo], np.minimum(aimed, far[todo]), aimed)
-        h = np.maximum(h, shortest)
-        shrunk[todo] |= too_long
-        todo = todo[too_short | too_long]
-        if not len(todo):
+    The variables advance together, so that each pass is one batch.
+    """
+    x, context = state.x, state.context
+    noise = max(state.noise(state.fx), _TINY)
+    level = max(noise, negligible)
+    starts = state.sizes / _JUMP
+    if state.curvature.informed:
+        starts = np.fmin(math.sqrt(_AIM * level) * state.curvature.coordinate_widths(), state.sizes)
+    best = Move(0.0, x, state.fx)
+    findings: dict[int, _Finding] = {}
+    # A variable that shows no effect this far out has none, unless no variable shows any.
+    for reach in (np.maximum(state.sizes, 1.0), np.full(len(x), np.inf)):
+        probes = {j: _probe(state, j, starts[j], reach[j], noise, level) for j in range(len(x))}
+        offsets = {j: next(probe) for j, probe in probes.items()}
+        while offsets:
+            which = np.repeat(list(offsets), 2)
+            points, rows = np.tile(x, (len(which), 1)), np.arange(len(which))
+            points[rows, which] += np.ravel(list(offsets.values()))
+            points = np.clip(points, context.lower, context.upper)
+            values = yield batch(points, "difference")
+            state.noise.read_digits(values)
+            if (values < best.fx).any():
+                row = int(np.nanargmin(values))
+                best = Move(0.0, points[row], float(values[row]))
+            taken = np.column_stack([points[rows, which] - x[which], values - state.fx])
+            for j, pair in zip(list(offsets), taken.reshape(-1, 4), strict=True):
+                try:
+                    offsets[j] = probes[j].send(pair)
+                except StopIteration as stop:
+                    findings[j] = stop.value
+                    del offsets[j]
+        h, first, second, flat, blocked = map(
+            np.array, zip(*(findings[j] for j in probes), strict=True)
+        )
+        if not flat.all() or blocked.any() or state.decrease:
             break
-    slope[flat] = 0.0
-    widths = used / np.sqrt(np.maximum(np.abs(bend), max(noise, _TINY)))
-    widths[flat] = np.minimum(widths[flat], np.min(widths / state.sizes) * state.sizes[flat])
-    step = np.clip(-slope * widths * widths, context.lower - x, context.upper - x)
-    step[blocked] = 0.0
-    gain = float(-(slope @ step) - np.sum((step / widths) ** 2) / 2)
-    return Survey(slope, widths, used, gain, flat, blocked)
+        starts = h * _JUMP
+
+    g = np.where(flat, 0.0, first / h)
+    widths = h / np.sqrt(np.maximum(np.abs(second), noise))
+    widths[flat] = np.min(widths / state.sizes) * state.sizes[flat]
+    step = np.clip(-g * widths * widths, context.lower - x, context.upper - x)
+    step[blocked | (np.abs(step) < MIN_INTERVAL * np.abs(x))] = 0.0
+    gain = float(-(g @ step) - np.sum((step / widths) ** 2) / 2)
+    return Survey(g, widths, h, gain, flat, blocked, best)
+
+
+def _probe(
+    state: State, j: int, h: float, reach: float, noise: float, level: float
+) -> Generator[tuple[float, float], Vector, _Finding]:
+    """Yield pairs of offsets along variable `j`; each is answered by (offset, rise) twice."""
+    x = state.x[j]
+    room = {1: state.context.upper[j] - x, -1: x - state.context.lower[j]}
+    failures = {1: 0, -1: 0}
+    shortest = MIN_INTERVAL * max(abs(x), MIN_INTERVAL * state.scale[j])
+    found, grown, shrunk = None, False, False
+    for _ in range(_PASSES):
+        free = {side: room[side] if failures[side] < 2 else 0.0 for side in room}
+        side = max(free, key=free.__getitem__)
+        if not free[side]:
+            break
+        h = min(max(h, shortest), free[side])
+        a, rise_a, b, rise_b = yield side * h, -side * h if free[-side] >= h else side * h / 2
+        if math.isnan(rise_a + rise_b):
+            if found is not None and grown and not found.flat:
+                break  # the shorter interval will have to do
+            failed = {
+                np.sign(offset) for offset, rise in ((a, rise_a), (b, rise_b)) if rise != rise
+            }
+            if len(failed) == 2 and h > shortest and found is None:
+                h, shrunk = h / _JUMP, True
+                continue
+            for way in failed:
+                failures[way] += 1
+            h *= _RETRY
+            continue
+        second = 2 * (rise_a - rise_b * (a / b)) * (a / (a - b)) if 0 != b != a else 0.0
+        first = (rise_a - second / 2) * side
+        changed = max(abs(rise_a), abs(rise_b)) > _LEAST * noise
+        gainful = abs(first) > math.sqrt(2 * level) * math.sqrt(max(abs(second), level))
+        walled = gainful and failures[-np.sign(first)] >= 2
+        found = _Finding(abs(a), first, second, not changed, walled)
+        factor = math.sqrt(_AIM * level / abs(second)) if abs(second) > noise else _JUMP
+        if abs(second) > _MOST * level and h > shortest and (gainful or grown or state.fx):
+            h, shrunk = h * max(factor, _JUMP**-2), True
+        elif abs(second) > _LEAST * level or abs(first) > _MOST**2 * level or h == free[side]:
+            break
+        elif (shrunk and changed) or (h >= reach and not changed):
+            break
+        else:
+            h, grown = min(h * min(factor, _JUMP), reach if h < reach else math.inf), True
+    return found or _Finding(h, blocked=True)

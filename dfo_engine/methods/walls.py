@@ -25,16 +25,18 @@ def fence_off(state: State, step: Vector) -> Steps[bool]:
     moved = points.diagonal() != x
     failed = moved.copy()
     failed[moved] = np.isnan((yield batch(points[moved], "trial")))
-    hold(state, failed & (step < 0), failed & (step > 0))
-    return bool(failed.any())
+    before = state.lower, state.upper
+    hold(state, failed, step)
+    return not np.array_equal(before, (state.lower, state.upper))
 
 
-def hold(state: State, from_below: Vector, from_above: Vector) -> None:
-    """Stop the masked variables from falling or from rising, but never from doing both."""
+def hold(state: State, which: Vector, step: Vector | None = None) -> None:
+    """Stop the masked variables from moving as in `step`, which is by default downhill."""
     x, context = state.x, state.context
-    lower = np.where(from_below & (x < context.upper), x, state.lower)
-    upper = np.where(from_above & (x > context.lower), x, state.upper)
-    shut = lower == upper
+    step = -state.g if step is None else step
+    lower = np.where(which & (step < 0), x, state.lower)
+    upper = np.where(which & (step > 0), x, state.upper)
+    shut = lower == upper  # a variable needs room on one side, for its difference
     state.fence(np.where(shut, context.lower, lower), np.where(shut, context.upper, upper))
 
 
@@ -44,7 +46,10 @@ def side_step(state: State) -> Steps[Move]:
     Unless the edge is itself a contour, as at a minimum, some of them lead both away from it
     and downhill.
     """
-    frame, n = state.curvature.frame, len(state.x)
+    n, sizes = len(state.x), state.sizes
+    # Where f is nearly linear, the sizes limit the steps and not the curvature.
+    limit = sizes / math.sqrt(np.abs(state.g * sizes).max())
+    frame = np.diag(np.minimum(state.curvature.coordinate_widths(), limit))
     slope = state.g @ frame
     length = math.hypot(*slope)
     count = max(n, _SIDE_STEPS, state.context.workers // 2)
