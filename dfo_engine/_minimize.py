@@ -111,9 +111,10 @@ def minimize(
         raise ValueError(f"on_error is {on_error!r}; choose 'skip' or 'raise'.")
     if progress not in (None, True, False):
         raise ValueError(f"progress is {progress!r}; choose True, False or None.")
-    evaluator, workers = resolve_evaluator(evaluator, workers, timeout)
+    evaluator, workers = resolve_evaluator(evaluator, workers, timeout, fun)
     driver = Driver(
         fun,
+        args if isinstance(args, tuple) else (args,),
         x0,
         on_error,
         method=method,
@@ -130,4 +131,4 @@ def minimize(
         callback=callback,
         random_state=random_state,
     )
-    return driver.run(evaluator, args if isinstance(args, tuple) else (args,), timeout, progress)
+    return driver.run(evaluator, timeout, progress)

@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -10,9 +12,15 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from dfo_engine import _checks
 from dfo_engine._minimize import minimize
+from dfo_engine._outcome import Outcome
 from dfo_engine._status import Status
+from dfo_engine._types import Matrix
 from dfo_engine._warn import warn
 from dfo_engine.engine.stopping import adapt_callback
+from dfo_engine.evaluators._cores import core_count
+from dfo_engine.evaluators._objective import bind
+from dfo_engine.evaluators._report import encode, evaluate_and_report, read_report
+from dfo_engine.evaluators.base import Evaluator, Pool, cannot_time_out
 
 
 def scipy_method(
@@ -46,7 +54,8 @@ def scipy_method(
     disp : bool
         Whether to print the result.
     **options
-        Any keyword of `minimize`. ``workers`` may also be the ``map`` method of an Executor.
+        Any keyword of `minimize`. ``workers`` may also be a map-like callable, such as
+        ``multiprocessing.Pool(4).map``.
     """
     if constraints is not None and (not isinstance(constraints, list | tuple) or constraints):
         raise ValueError(
@@ -65,7 +74,7 @@ def scipy_method(
     caps = [_cap(name, value) for name, value in budgets.items()]
     options["max_evals"] = min((cap for cap in caps if cap is not None), default=None)
     if callable(options.get("workers")):
-        options["evaluator"] = _owner_of_map(options.pop("workers"))
+        options["evaluator"] = _evaluator_for(options.pop("workers"))
 
     iterations, wants_stop = _cap("maxiter", maxiter), adapt_callback(callback)
     user_stopped = False
@@ -92,14 +101,45 @@ def _cap(name: str, value: Any) -> int | None:
     return None if value is None or value == float("inf") else _checks.count(name, value)
 
 
-def _owner_of_map(workers: Any) -> Any:
+def _evaluator_for(workers: Any) -> Any:
     """Return the evaluator behind SciPy's map-like form of ``workers``."""
     if workers is map:
         return "serial"
     owner = getattr(workers, "__self__", None)
-    if not hasattr(owner, "submit"):
-        raise TypeError(
-            f"workers is {workers!r}; give a number, or the map method of a "
-            "concurrent.futures.Executor or a dask Client."
-        )
-    return owner
+    return owner if hasattr(owner, "submit") else _MapEvaluator(workers)
+
+
+class _MapEvaluator(Evaluator):
+    """Evaluates a round at a time through a user's map-like callable."""
+
+    enforces_timeout = False
+
+    def __init__(self, mapper: Callable[..., Any]) -> None:
+        self._mapper = mapper
+
+    def __repr__(self) -> str:
+        return "a map-like workers"
+
+    @property
+    def workers(self) -> int:
+        pool = getattr(self._mapper, "__self__", None)
+        return getattr(pool, "_processes", None) or core_count()  # multiprocessing's own name
+
+    @contextmanager
+    def open(
+        self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
+    ) -> Iterator[Pool]:
+        objective, timeout = bind(fun, args, timeout)
+        if timeout is not None:
+            raise cannot_time_out(self, timeout)
+        self._task = partial(evaluate_and_report, objective)
+        yield self
+
+    def evaluate(
+        self, points: Matrix, keep_going: Callable[[], bool]
+    ) -> Iterator[tuple[int, Outcome]]:
+        width = self.workers
+        for first in range(0, len(points), width):
+            if keep_going():
+                reports = self._mapper(self._task, list(map(encode, points[first : first + width])))
+                yield from enumerate(map(read_report, reports), first)

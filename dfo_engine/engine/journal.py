@@ -13,10 +13,13 @@ from scipy.optimize import OptimizeResult
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._warn import warn
-from dfo_engine.engine.journal_format import JournalError, encode, parse
+from dfo_engine.engine.journal_format import Contents, JournalError, encode, parse
 from dfo_engine.engine.ledger import Ledger
+from dfo_engine.engine.problem import check_problem
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+_OPEN: "weakref.WeakSet[Journal]" = weakref.WeakSet()
 
 
 class Journal:
@@ -36,19 +39,23 @@ class Journal:
                 "path of a file that you may write."
             ) from error
         self.close = weakref.finalize(self, _release, self._file, os.getpid())
+        _OPEN.add(self)
         try:
             _lock(self._file, self.path)
             with open(self._file, "rb", closefd=False) as file:
                 file.seek(0)
                 data = file.read(os.fstat(self._file).st_size)
             self.contents = parse(data, self.path)
-            self._check_problem(header)
+            if any(segment.records for segment in self.contents.segments):
+                check_problem(self.path, self.contents.header or {}, self.contents.end, header)
+            else:  # nothing to lose, as when x0 failed and another is tried
+                self.contents = Contents()
         except BaseException:
             self.close()
             raise
         self._lines, self._size = self.contents.lines, self.contents.size
         self._torn = len(data) != self._size
-        self._open_line = data[self._size - 1 : self._size] not in (b"", b"\n")
+        self._open_line = self._size > 0 and data[self._size - 1] != ord("\n")
         self._queue = [] if self.contents.header else [header]
 
     def queue(self, fields: dict[str, Any]) -> None:
@@ -60,6 +67,8 @@ class Journal:
         queued = self._queue = [*self._queue, *lines]  # kept until written, in case of Ctrl-C
         if not queued:
             return
+        if not self.close.alive:
+            raise OSError("it was opened by another process")
         if self._torn:
             os.ftruncate(self._file, self._size)
         data = b"\n" * self._open_line
@@ -73,25 +82,6 @@ class Journal:
         os.fsync(self._file)
         if self._lines == len(queued):
             _sync_directory(self.path)
-
-    def _check_problem(self, header: dict[str, Any]) -> None:
-        stored = self.contents.header
-        if stored is None:
-            return
-        for key in ("x0", "names", "objective"):
-            old, new = stored[key], header[key]
-            if old is None or new is None or old == new:
-                continue
-            if key != "objective":
-                raise JournalError(
-                    f"The journal {self.path} is another problem's: it has {key}={old}, not "
-                    f"{new}. Pass the same {key} to resume, or give journal another path."
-                )
-            # A renamed or wrapped objective is the same problem, so this proves nothing.
-            warn(
-                f"The journal {self.path} was written for the objective {old}, not {new}. Its "
-                "values are reused; if the problem has changed, give journal another path."
-            )
 
 
 def load_journal(path: PathLike) -> OptimizeResult:
@@ -118,6 +108,8 @@ def load_journal(path: PathLike) -> OptimizeResult:
     for segment in contents.segments:
         for record in segment.in_order():
             ledger.add(record.x[None], [record.entry])
+    if end.get("fun") is not None:  # the lowest value may lie outside the last run's bounds
+        ledger.best_x, ledger.best_fun = end["x"], end["fun"]
     return ledger.result(
         Ending(Status[end["status"]], end["message"]) if end else None,
         end.get("nit", 0),
@@ -155,6 +147,16 @@ def _release(file: int, owner: int) -> None:
             fcntl.flock(file, fcntl.LOCK_UN)
     with contextlib.suppress(OSError):
         os.close(file)
+
+
+def _close_all() -> None:
+    """Keep a forked worker that outlives a killed run from holding on to the run's lock."""
+    for journal in list(_OPEN):
+        journal.close()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_close_all)
 
 
 def _sync_directory(path: str) -> None:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfo_engine._status import Ending
 from dfo_engine._types import Vector
 from dfo_engine.engine.history import Entry
 
@@ -64,10 +63,9 @@ def encode(fields: dict[str, Any], number: int) -> bytes:
     return b'%s%s%08x"}\n' % (body, _CHECKSUM, zlib.crc32(body))
 
 
-def header_fields(x0: Vector, names: Any, objective: str | None) -> dict[str, Any]:
+def header_fields(x0: Vector, names: Any, problem: dict[str, Any]) -> dict[str, Any]:
     """Return the fields of the first line."""
-    problem = {"x0": x0.tolist(), "names": names, "objective": objective}
-    return {"format": FORMAT, "version": VERSION, **problem}
+    return {"format": FORMAT, "version": VERSION, "x0": x0.tolist(), "names": names, **problem}
 
 
 def record_fields(record: Record) -> dict[str, Any]:
@@ -86,9 +84,14 @@ def restart_fields(start: tuple[Vector, float] | None) -> dict[str, Any]:
     return {"type": "restart", "x": x, "fun": fun}
 
 
-def end_fields(ending: Ending, statistics: dict[str, Any]) -> dict[str, Any]:
+def end_fields(result: Any, data: Any) -> dict[str, Any]:
     """Return the fields of the line that says how a run ended."""
-    return {"type": "end", "status": ending.status.name, "message": ending.message, **statistics}
+    fields = {"type": "end", "status": result.status.name, "message": result.message}
+    fields |= {"x": result.x.tolist(), "nit": result.nit}
+    for name in ("fun", "surrogate_gain", "noise"):
+        value = result[name]
+        fields[name] = float(value) if value is not None and math.isfinite(value) else None
+    return fields | {"data": data}
 
 
 def parse(data: bytes, path: str) -> Contents:
@@ -152,5 +155,5 @@ def _read_line(line: bytes, contents: Contents) -> None:
     elif fields["type"] == "restart":
         start = None if fields["x"] is None else (np.array(fields["x"]), fields["fun"])
         contents.segments.append(Segment(start))
-    else:
+    elif fields["type"] == "end":
         contents.end = fields

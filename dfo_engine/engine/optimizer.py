@@ -40,9 +40,7 @@ class Optimizer:
     array([3., 3.])
     """
 
-    # What the driver, which has the objective at hand, knows of it.
-    _names: list[str] | None = None
-    _objective: str | None = None
+    _names: list[str] | None = None  # known only to the driver, which has the objective
 
     def __init__(
         self,
@@ -85,7 +83,7 @@ class Optimizer:
 
         self._recorder: Recorder | None = None
         if journal is not None:
-            header = header_fields(space.given, self._names, self._objective)
+            header = header_fields(space.given, self._names, self._problem())
             self._recorder = Recorder(Journal(journal, header))
         try:
             if self._recorder is not None:
@@ -93,7 +91,7 @@ class Optimizer:
             self._advance(None)
         except BaseException:
             if self._recorder is not None:
-                self._recorder.close(None, {})
+                self._recorder.close()
             raise
 
     @property
@@ -104,15 +102,16 @@ class Optimizer:
     def ask(self) -> Matrix:
         """Return the ``(k, n)`` points to evaluate next; the same ones until `tell` is called."""
         self._require_running("ask")
-        return self._request.points[list(self._pending)]
+        return self._request.points.take(self._pending, axis=0)
 
     def tell(self, values: Iterable[Any]) -> None:
         """Give the values of the points of `ask`, in their order; NaN for one that failed."""
         self._require_running("tell")
-        try:
-            values = list(values)
-        except TypeError:
-            values = [values]
+        if isinstance(values, dict | set | frozenset):
+            raise TypeError(
+                f"tell got a {type(values).__name__}; pass a list of values, in the order of ask()."
+            )
+        values = list(values) if np.iterable(values) else [values]
         if len(values) != len(self._pending):
             raise ValueError(
                 f"tell got {len(values)} values for {len(self._pending)} points; pass one value "
@@ -147,6 +146,10 @@ class Optimizer:
                 f"{call}() was called after the run ended ({self._ending.message}) Check done, "
                 "and call result()."
             )
+
+    def _problem(self) -> dict[str, Any]:
+        """Return what a journal can record of the objective."""
+        return {"objective": None, "code": None, "data": None}
 
     def _statistics(self) -> dict[str, Any]:
         context = self._runner.context
@@ -189,11 +192,10 @@ class Optimizer:
 
     def _advance(self, values: Vector | None) -> None:
         """Run the method until it asks for a point that the journal does not hold."""
-        replayed = values is None
         while self._ending is None:
             before = self._runner.iterations
             answer = self._runner.send(values)
-            if self._runner.iterations > before and not replayed:
+            if self._runner.iterations > before and not self._replaying():
                 answer = self._rules.from_callback(self._ledger, self._runner.iterations) or answer
             if isinstance(answer, Ending):
                 self._end(answer)
@@ -207,7 +209,11 @@ class Optimizer:
             elif self._pending:
                 return
             else:
-                values, replayed = self._close_batch(), True
+                values = self._close_batch()
+
+    def _replaying(self) -> bool:
+        """Say whether the run is known to have gone on from here, so that nothing may stop it."""
+        return self._recorder is not None and self._recorder.replaying
 
     def _open_batch(self, request: Request) -> bool:
         """Make `request` the open batch, unless the journal recorded a different one."""
@@ -232,7 +238,7 @@ class Optimizer:
         if recorder is not None and recorder.failure is not None:
             ending = recorder.failure
             warn(ending.message)
-        elif recorder is None or not recorder.replaying:
+        elif not self._replaying():
             ending = self._rules.from_values(self._ledger, finished.get(0))
         if ending is None and len(finished) + len(self._reused) < size:
             ending = self._rules.from_limits(self._ledger)
@@ -258,7 +264,7 @@ class Optimizer:
             self._ending = ending
             if self._recorder is not None:
                 self._absorb(self._recorder.abandon())
-                self._recorder.close(ending, self._statistics())
+                self._recorder.end(self.result(), self._problem()["data"])
 
     def _resume(self, recorder: Recorder) -> None:
         """Take up the journal's earlier segments, and start where its last one started."""

@@ -1,10 +1,11 @@
 """The progress bar."""
 
 import math
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 # Seconds before an unrequested bar appears, so that quick runs stay silent.
 _DELAY = 2.0
@@ -24,7 +25,7 @@ def progress_bar(
 
     best = math.inf
     delay = 0.0 if wanted else _DELAY
-    with tqdm(total=total, initial=done, unit="eval", delay=delay, miniters=1) as bar:
+    with tqdm(total=total, initial=done, unit="eval", delay=delay, miniters=1, **_size()) as bar:
 
         def show(value: float) -> None:
             nonlocal best
@@ -35,6 +36,14 @@ def progress_bar(
 
         yield show
         bar.total = bar.n  # the budget is a cap, so a run that ends sooner is complete
+
+
+def _size() -> dict[str, int]:
+    """Give a size to a terminal that reports none, as in a container; tqdm would show nothing."""
+    with suppress(AttributeError, OSError, ValueError):
+        if 0 in os.get_terminal_size(sys.stderr.fileno()):
+            return {"ncols": 80, "nrows": 24}
+    return {}
 
 
 def _is_watched() -> bool:

@@ -28,16 +28,16 @@ class Recorder:
         self.time = max((r.entry.time for r in self.earlier + last.records), default=0.0)
         #: Why the journal could not be written, once that has happened.
         self.failure: Ending | None = None
-        self._ended = (journal.contents.end or {}).get("status")
+        self._end = journal.contents.end or {}
+        self._started = last.start is not None or any(map(_is_good_start, last.records))
         #: Whether failures ended the last run. Whatever was broken may have been mended since.
-        self.broke_down = self._ended == Status.FAILURES.name and bool(last.records)
+        self.broke_down = self._started and self._end.get("status") == Status.FAILURES.name
         self._last = last.records
         self._batches: dict[int, list[Record]] = {}
         for record in last.in_order():
             self._batches.setdefault(record.batch, []).append(record)
         self._known: dict[bytes, float] = {}
         self._remember(self.earlier)
-        self._started = last.start is not None or any(map(_is_good_start, last.records))
         self._held: list[Record] = []
         self._write()  # the header of a new journal: a full disk shows before any evaluation
 
@@ -74,7 +74,7 @@ class Recorder:
     def restart(self, start: tuple[Vector, float] | None) -> None:
         """Open a new segment, which reaches the file with its first evaluation."""
         self._remember(self.earlier + self._last)
-        self._started = start is not None
+        self._started, self._end = start is not None, {}
         self._journal.queue(journal_format.restart_fields(start))
 
     def add(self, record: Record) -> None:
@@ -91,13 +91,20 @@ class Recorder:
             ready = [self._held.pop()]
         else:
             return
-        self._ended = None
+        self._end = {}
         self._write(*map(journal_format.record_fields, ready))
 
-    def close(self, ending: Ending | None, statistics: dict[str, Any]) -> None:
+    def end(self, result: Any, data: Any) -> None:
         """Note how the run ended, unless the file says so already, and release it."""
-        if ending is not None and ending.status.name != self._ended:
-            self._write(journal_format.end_fields(ending, statistics))
+        try:
+            fields = journal_format.end_fields(result, data)
+            if any(self._end.get(name) != fields[name] for name in ("status", "x")):
+                self._write(fields)
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        """Release the file."""
         self._journal.close()
 
     def _remember(self, records: Iterable[Record]) -> None:

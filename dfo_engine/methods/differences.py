@@ -1,5 +1,6 @@
 """Finite differences that respect bounds and survive failed points."""
 
+from math import inf
 from typing import TypeAlias
 
 import numpy as np
@@ -41,10 +42,10 @@ def forward_difference(
         entry is NaN if all of those fail too.
     """
     x = np.asarray(x, dtype=np.float64)
-    interval = np.broadcast_to(np.asarray(h, dtype=np.float64), x.shape)
-    if not (np.isfinite(interval) & (interval > 0)).all():
-        raise ValueError(f"h is {h!r}; a difference interval must be positive and finite.")
-    lower, upper = (-np.inf, np.inf) if context is None else (context.lower, context.upper)
+    interval = np.asarray(h, dtype=np.float64)
+    if interval.shape not in ((), (1,), x.shape) or not 0 < interval.min() <= interval.max() < inf:
+        raise ValueError(f"h is {h!r}; give one positive, finite interval, or one a variable.")
+    lower, upper = (-inf, inf) if context is None else (context.lower, context.upper)
     data = None if context is None else context._data
     if data is not None:
         data.include(x, fx)
@@ -61,9 +62,12 @@ def forward_difference(
 def coordinate_stencil(x: Vector, h: Vector, lower: Limit, upper: Limit) -> Matrix:
     """Return n copies of `x`, each with one variable moved by h, or back if that has more room."""
     h = np.maximum(h, MIN_INTERVAL * np.abs(x))
-    ahead, behind = np.minimum(x + h, upper), np.maximum(x - h, lower)
-    points = np.tile(x, (len(x), 1))
-    np.fill_diagonal(points, np.where((x + h > upper) & (x - behind > ahead - x), behind, ahead))
+    moved = x + h
+    if (beyond := moved > upper).any():
+        ahead, behind = np.minimum(moved, upper), np.maximum(x - h, lower)
+        moved = np.where(beyond & (x - behind > ahead - x), behind, ahead)
+    points = x[None].repeat(len(x), axis=0)
+    points.flat[:: len(x) + 1] = moved
     return points
 
 

@@ -74,8 +74,9 @@ def _descent_step(
     x: Vector, fx: float, sigma: float, epsilon: float, context: Context
 ) -> Steps[_Descent | Ending]:
     """Double sigma until the gradient step decreases f enough (Algorithm 2, Step 1)."""
-    h = np.zeros_like(x)
+    h = np.zeros(len(x))
     floor = MIN_INTERVAL * np.maximum(np.abs(x), 1.0)
+    small = None  # the gradient at twice the interval, if Step 1.2 found it small
     while math.isfinite(sigma):
         previous, h = h, np.maximum(2 * epsilon / (5 * math.sqrt(len(x)) * sigma), floor)
         if (h != previous).any():  # at its floor the stencil would only be repeated
@@ -83,9 +84,17 @@ def _descent_step(
             measured = np.isfinite(gradient)
             blocked = np.where(gradient > 0, x <= context.lower, x >= context.upper)
             gradient = np.where(measured & ~blocked, gradient, 0.0)
-        if np.linalg.norm(gradient) < 4 * epsilon / 5:  # Step 1.2, where the paper would loop
-            return _small_gradient(fx, h, epsilon, bool(measured.all()))
-        trial = np.clip(x - gradient / sigma, context.lower, context.upper)
+        if math.sqrt(gradient @ gradient) < 4 * epsilon / 5:  # Step 1.2
+            # The paper would loop for ever. But a long interval can hide a gradient, so stop only
+            # when the one extrapolated from two intervals is small too.
+            if not measured.all() or (
+                small is not None and np.linalg.norm(2 * gradient - small) <= epsilon
+            ):
+                return _small_gradient(fx, np.maximum(h, previous), epsilon, bool(measured.all()))
+            small, sigma = gradient, 2 * sigma
+            continue
+        small = None
+        trial = np.minimum(np.maximum(x - gradient / sigma, context.lower), context.upper)
         if (trial == x).all():
             break
         if np.isfinite(trial).all():

@@ -31,10 +31,7 @@ class TrainingSet:
         """Add evaluations; the oldest points that carry no kept gradient make room."""
         rows = zip(np.array(points), values.tolist(), strict=True)
         self._rows += [_Row(x, value) for x, value in rows if math.isfinite(value)]
-        excess = len(self._rows) - self._capacity
-        if excess > 0:
-            evicted = set([row for row in self._rows if row.gradient is None][:excess])
-            self._rows = [row for row in self._rows if row not in evicted]
+        self._keep_points(self._capacity + 1)  # the spare row is that of the spare gradient
 
     def include(self, x: Vector, fx: float, gradient: Vector | None = None) -> None:
         """Add `x` unless it is there, and make `gradient` the one known at it."""
@@ -55,10 +52,17 @@ class TrainingSet:
     def arrays(self) -> tuple[Matrix, Vector, Matrix]:
         """Return X, y and G for a surrogate's fit, oldest row first."""
         self._keep_gradients(_GRADIENTS)
+        self._keep_points(self._capacity)
         X = np.array([row.x for row in self._rows])
         unknown = np.full(X.shape[1], np.nan)
         G = np.array([unknown if row.gradient is None else row.gradient for row in self._rows])
         return X, np.array([row.value for row in self._rows]), G
+
+    def _keep_points(self, count: int) -> None:
+        excess = len(self._rows) - count
+        if excess > 0:
+            evicted = set([row for row in self._rows if row.gradient is None][:excess])
+            self._rows = [row for row in self._rows if row not in evicted]
 
     def _keep_gradients(self, count: int) -> None:
         while len(self._with_gradient) > count:

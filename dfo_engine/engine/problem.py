@@ -1,0 +1,142 @@
+"""Telling, without spending an evaluation, whether a journal belongs to this problem.
+
+What proves a difference is refused. What may be a harmless edit, such as a renamed function or a
+mended script, gets a warning.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import numbers
+import os
+import sys
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from dfo_engine._warn import warn
+from dfo_engine.engine.journal_format import JournalError
+
+# Data that another BLAS computed differ by less than this, relative to their sum of magnitudes.
+_ROUNDING = 1e-12
+# The header stays short, and containers that hold themselves end.
+_MAX_ARRAYS, _MAX_DEPTH = 100, 4
+# A larger array, which may be mapped from disk, is sampled.
+_MAX_NUMBERS = 2**22
+
+
+def describe(fun: Callable[..., Any], args: tuple[Any, ...], has_names: bool) -> dict[str, Any]:
+    """Return the header's fields for an objective; they are the same in every process."""
+    if has_names and " at 0x" not in repr(fun):  # such as a CommandObjective, which says it all
+        return {"objective": repr(fun), "code": None, "data": _summaries(args, {})}
+    bound: dict[str, Any] = {}
+    while isinstance(fun, functools.partial):
+        bound |= {f"partial[{k}]": v for k, v in (*enumerate(fun.args), *fun.keywords.items())}
+        fun = fun.func
+    name = getattr(fun if inspect.isroutine(fun) else type(fun), "__name__", "function")
+    bound |= getattr(getattr(fun, "__self__", fun), "__dict__", {})
+    function = fun if inspect.isroutine(fun) else type(fun).__call__
+    with contextlib.suppress(TypeError, ValueError):  # compiled code, or an unset variable
+        variables = inspect.getclosurevars(function)
+        bound |= {**variables.globals, **variables.nonlocals}
+    words = [str(a) for a in args if isinstance(a, str | bool | os.PathLike)]
+    digest = zlib.crc32(ascii([_instructions(getattr(function, "__code__", None)), words]).encode())
+    code = f"{sys.implementation.cache_tag}:{digest:08x}"
+    return {"objective": name, "code": code, "data": _summaries(args, bound)}
+
+
+def check_problem(
+    path: str, header: dict[str, Any], end: dict[str, Any] | None, new: dict[str, Any]
+) -> None:
+    """Compare the `new` header with a journal's own, and raise or warn if they differ."""
+    for key in ("x0", "names"):
+        if None not in (header[key], new[key]) and header[key] != new[key]:
+            raise JournalError(
+                f"The journal {path} is another problem's: it has {key}={header[key]}, not "
+                f"{new[key]}. Use the same {key} to resume, or give journal another path."
+            )
+    # An objective may write to its own data, so their state at the last end is as good.
+    before, after = header.get("data") or {}, (end or {}).get("data") or {}
+    changed = [
+        name
+        for name, now in (new["data"] or {}).items()
+        if name in before and not any(_close(now, old.get(name)) for old in (before, after))
+    ]
+    if changed and changed[0].startswith("args["):
+        raise JournalError(
+            f"The journal {path} is another problem's: {changed[0]} held other numbers. Give "
+            "journal another path. If the values of fun do not depend on this change, resume "
+            "with lambda x: fun(x, *args) as the objective."
+        )
+    old_code, new_code = ((fields.get("code") or "").partition(":") for fields in (header, new))
+    if None not in (header["objective"], new["objective"]) and (
+        header["objective"] != new["objective"]
+    ):
+        doubt = f"for the objective {header['objective']}, not {new['objective']}"
+    elif changed:
+        doubt = f"when the objective's {changed[0]} held other numbers"
+    elif old_code[0] == new_code[0] and old_code != new_code:  # bytecode of one Python compares
+        doubt = "before a change to the code of fun or to the text in args"
+    else:
+        return
+    warn(
+        f"The journal {path} was written {doubt}. Its values are reused; if the problem has "
+        "changed, they are wrong, so give journal another path."
+    )
+
+
+def _instructions(code: Any) -> Any:
+    """Return what a function's code does, without its file name and line numbers."""
+    if not isinstance(code, CodeType):
+        return code if isinstance(code, numbers.Number | tuple) else None
+    return [code.co_code, code.co_names, [_instructions(value) for value in code.co_consts]]
+
+
+def _summaries(args: tuple[Any, ...], bound: dict[str, Any]) -> dict[str, list[float]]:
+    """Summarise the numbers in `args`, then the floats and arrays that the objective holds."""
+    # Its integers and lists are left out: they are mostly counters and logs.
+    held = {name: value for name, value in bound.items() if isinstance(value, float | np.ndarray)}
+    named = {f"args[{k}]": value for k, value in enumerate(args)} | held
+    arrays = (found for name, value in named.items() for found in _arrays(name, value, 0))
+    return {name: _summary(array) for name, array in islice(arrays, _MAX_ARRAYS)}
+
+
+def _arrays(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    """Yield each array of numbers within `value`, with the expression that leads to it."""
+    if isinstance(value, numbers.Number | list | tuple | np.ndarray) or hasattr(value, "iloc"):
+        with contextlib.suppress(Exception):  # ragged, or not numbers
+            array = np.asarray(value)
+            if array.dtype.kind in ("fiucb" if array.ndim else "fiuc") and array.size:
+                yield name, array
+                return
+    parts: Any = ()
+    if isinstance(value, Mapping) or (hasattr(value, "iloc") and hasattr(value, "columns")):
+        parts = ((f"[{key!r}]", part) for key, part in value.items())
+    elif isinstance(value, list | tuple):
+        parts = ((f"[{k}]", part) for k, part in enumerate(value))
+    elif dataclasses.is_dataclass(value):
+        parts = ((f".{f.name}", getattr(value, f.name, None)) for f in dataclasses.fields(value))
+    if depth < _MAX_DEPTH:
+        for suffix, part in islice(parts, _MAX_ARRAYS):
+            yield from _arrays(name + suffix, part, depth + 1)
+
+
+def _summary(array: Any) -> list[float]:
+    """Return a count, the sum of magnitudes and a weighted sum; a hash would trip on rounding."""
+    sample = array.flat[:: -(-array.size // _MAX_NUMBERS)]
+    with np.errstate(all="ignore"):
+        values = np.asarray(sample.real + 2 * sample.imag, dtype=np.float64)
+        values = np.where(np.isfinite(values), values, 0.0)
+        sums = [np.abs(values).sum(), (values * np.cos(np.arange(len(values)))).sum()]
+    return [array.size, *np.nan_to_num(sums).tolist()]
+
+
+def _close(new: list[float], old: list[float] | None) -> bool:
+    if old is None or old[0] != new[0]:
+        return False
+    return max(abs(new[1] - old[1]), abs(new[2] - old[2])) <= _ROUNDING * old[1]
