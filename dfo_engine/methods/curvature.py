@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from dfo_engine._types import Matrix, Vector
 
-# The diagonal forgets half of its evidence at each update, since curvature varies with x.
+# The diagonal forgets half of its evidence at each move, since curvature varies with x.
 _FORGETTING = 0.5
 # The weight of the starting diagonal against the evidence: a guess, or a measurement.
 _GUESSED, _MEASURED = 1e-4, 1.0
@@ -60,11 +60,14 @@ class Curvature:
         largest = np.abs(inverse).max(axis=0)
         return 1 / (largest * np.linalg.norm(inverse / largest, axis=0))
 
-    def update(self, s: Vector, y: Vector, *, noise: float = 0.0, least: float = 0.0) -> None:
+    def update(
+        self, s: Vector, y: Vector, *, noise: float = 0.0, least: float = 0.0, moved: bool = True
+    ) -> None:
         """Learn that the gradient changes by `y` over the step `s`.
 
         What `noise` in f can explain of the surprise in `y` is discounted. The curvature along
-        `s` stays above the share `least` of what it was.
+        `s` stays above the share `least` of what it was. Unless the iterate has `moved`, older
+        pairs are as good as this one.
         """
         if not s.all():
             y = np.where(s == 0, 0.0, y)  # a variable held at its bound teaches nothing
@@ -83,7 +86,7 @@ class Curvature:
         if not 0 < sy < math.inf:
             return
         s, y = s / math.sqrt(sy), y / math.sqrt(sy)
-        self._learn_diagonal(s, y)
+        self._learn_diagonal(s, y, _FORGETTING if moved else 1.0)
         if self._last is not None:
             # Remove what the last pair explains, as an exact line search would have.
             s_old, y_old = self._last
@@ -137,10 +140,10 @@ class Curvature:
         u = self.to_frame(step)
         return float(g @ step + u @ u / 2)
 
-    def _learn_diagonal(self, s: Vector, y: Vector) -> None:
+    def _learn_diagonal(self, s: Vector, y: Vector, kept: float) -> None:
         """Choose the D that minimises the sum of s' D^-1 s + y' D y over recent pairs."""
-        self._steps = steps = _FORGETTING * self._steps + (s / self._prior) ** 2
-        self._changes = changes = _FORGETTING * self._changes + (y * self._prior) ** 2
+        self._steps = steps = kept * self._steps + (s / self._prior) ** 2
+        self._changes = changes = kept * self._changes + (y * self._prior) ** 2
         weight = self._prior_weight / len(s)
         ratio = (steps + weight * steps.sum()) / (changes + weight * changes.sum())
         widths = self._prior * ratio**0.25

@@ -20,6 +20,8 @@ _SPAN = 3
 _MOST_LENGTHS = 32
 # So many stencils go on the line before any goes beside it to probe the curvature.
 _ON_LINE = 3
+# ... or so many while the length of the step is a guess.
+_ON_FIRST_LINE = 4
 # A point with a gradient is taken if it has this share of the best decrease on the line.
 _ENOUGH = 0.5
 # Probes lie this share of the step from the trial, or as far as the noise demands.
@@ -93,7 +95,8 @@ class ParallelSearch:
         extra = [] if candidate is None else [candidate]
         bare = slots - stencils * self._size - (0 if stencils else len(extra))
         spare = max(stencils - len(extra), 0)
-        on_line = min(spare, max(_ON_LINE, spare - n), _MOST_LENGTHS)
+        wanted = _ON_LINE if state.curvature.informed else _ON_FIRST_LINE
+        on_line = min(spare, max(wanted, spare - n), _MOST_LENGTHS)
         ts = self._lengths(t, ratio, min(on_line + bare, _MOST_LENGTHS))
         on_line = min(on_line, len(ts))
         probes = self._probes(t, min(spare - on_line, n))

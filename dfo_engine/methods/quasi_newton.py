@@ -117,5 +117,5 @@ def _advance(state: State, adviser: Adviser, line: Line, move: Move) -> Steps[No
     state.curvature.update(s, y, noise=noise)
     for s, y in move.pairs:
         if s @ y > 0:
-            state.curvature.update(s, y, least=_LEAST_BY_PROBE)
+            state.curvature.update(s, y, least=_LEAST_BY_PROBE, moved=False)
     state.x, state.fx, state.g = move.x, move.fx, g

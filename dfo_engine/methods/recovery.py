@@ -99,7 +99,8 @@ class Recovery:
                 self._lengthened, self._lengthenings = state.fx, 0
             if self._lengthenings < _LENGTHENINGS and noise > negligible:
                 self._lengthenings += 1
-                return (yield from self._lengthen(line.step))
+                yield from self._lengthen(state.newton_step())
+                return (yield from self._trust_step())
         return (yield from self._survey(negligible))
 
     def _negligible(self, line: Line) -> float:
@@ -122,6 +123,20 @@ class Recovery:
         state.g = yield from Stencil(state, state.x, state.fx).measure(state.fx)
         if not state.curvature.informed:
             state.guess_curvature()
+
+    def _trust_step(self) -> Steps[None]:
+        """Take the model's step unless it is visibly worse.
+
+        The iterate was chosen for its low value, so by now that is partly luck, which an honest
+        decrease cannot beat.
+        """
+        state = self._state
+        x = state.clip(state.x + state.newton_step())
+        if np.isfinite(x).all():
+            fx = yield from evaluate(x)
+            if fx < state.fx + _WEAK * state.noise(state.fx):
+                state.x, state.fx = x, fx
+                yield from self._measure_gradient()
 
     def _lengthen(self, step: Vector) -> Steps[None]:
         """Learn the curvature along `step` over a distance that the noise cannot hide.
