@@ -36,6 +36,8 @@ def progress_bar(
 
         yield show
         bar.total = bar.n  # the budget is a cap, so a run that ends sooner is complete
+        if hasattr(bar, "container"):  # a notebook's widget has a total of its own
+            bar.container.children[1].max = bar.n
 
 
 def _size() -> dict[str, int]:

@@ -1,4 +1,5 @@
 import contextlib
+import importlib
 import os
 import sys
 import time
@@ -62,3 +63,14 @@ def test_a_notebook_counts_as_watched(monkeypatch, capsys):
     assert progress._is_watched()
     del shell.kernel
     assert not progress._is_watched()
+
+
+def test_the_widget_of_a_run_that_ends_within_its_budget_is_full(monkeypatch):
+    pytest.importorskip("ipywidgets")
+    shown = []
+    monkeypatch.setattr("IPython.display.display", shown.append)
+    monkeypatch.delitem(sys.modules, "tqdm.notebook", raising=False)
+    monkeypatch.setattr("tqdm.auto.tqdm", importlib.import_module("tqdm.notebook").tqdm)
+    result = minimize(lambda x: x @ x, [1.0], max_evals=1000, progress=True)
+    _, gauge, _ = shown[0].children
+    assert gauge.value == gauge.max == result.nfev < 1000
