@@ -3,11 +3,13 @@
 import inspect
 import reprlib
 from collections.abc import Generator, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dfo_engine import _checks
+from dfo_engine._resources import one_blas_thread, require_memory
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
@@ -18,6 +20,10 @@ from dfo_engine.methods.context import Context
 from dfo_engine.methods.training_set import TrainingSet
 
 _METHODS = {"quasi-newton": QuasiNewton, "gradient-descent": GradientDescent}
+# A built-in method holds about this many arrays the size of a stencil at once.
+_MATRICES = 12
+# Up to this many variables BLAS uses one thread anyway, so limiting it would only cost time.
+_SMALL = 30
 
 
 class Request(NamedTuple):
@@ -56,6 +62,12 @@ class Runner:
     def start(self, known: tuple[Vector, float] | None) -> None:
         """Begin afresh: from x0, or from a point whose value is `known`."""
         space, n = self._space, int(self._space.free.sum())
+        if self._built_in:
+            floats = _MATRICES * n * max(n, self._workers)
+            require_memory(
+                floats, f"The method in {n} variables", "Use fewer variables or workers."
+            )
+        self._limit_threads = one_blas_thread if self._built_in and n > _SMALL else nullcontext
         model = None
         if self._surrogate is not None:
             from dfo_engine.surrogates.adapter import Model  # scikit-learn is slow to import
@@ -88,11 +100,12 @@ class Runner:
         """Give the method the values of its last batch, and return what it wants next."""
         self._answered += values is not None
         try:
-            with np.errstate(all="ignore"):  # methods test for overflow and NaN themselves
+            # Methods test for overflow and NaN themselves.
+            with np.errstate(all="ignore"), self._limit_threads():
                 asked = self._steps.send(values)  # type: ignore[arg-type]
                 while np.shape(asked)[:1] == (0,):
                     asked = self._steps.send(np.empty(0))
-                answer: Request | Ending = self._request(asked)
+                answer = self._request(asked)
         except StopIteration as stop:
             answer = _ending(stop.value)
         for topic, message in self.context._warnings.items():
@@ -101,7 +114,7 @@ class Runner:
                 warn(message)
         return answer
 
-    def _request(self, asked: Any) -> Request:
+    def _request(self, asked: Any) -> Request | Ending:
         points, n = np.asarray(asked, dtype=np.float64), len(self.context.lower)
         if points.ndim != 2 or points.shape[1] != n:
             raise ValueError(
@@ -110,6 +123,8 @@ class Runner:
             )
         full = self._space.to_user(points)
         if not np.isfinite(full).all():
+            if self._built_in:
+                return Ending(Status.STALLED, "Stalled: the next step overflows; rescale x or fun.")
             raise ValueError("method yielded a point with a NaN or infinite entry.")
         purpose = getattr(asked, "purpose", "trial")
         return Request(full, [purpose] * len(full) if isinstance(purpose, str) else purpose)

@@ -134,10 +134,10 @@ class _Fit:
         keep = distances <= _NEAR * distances[1]
         count = len(points)
         # A value far up a wall would bend the whole model.
-        keep[count:] &= y[count:] < _NEAR * y[:count][keep[:count]].max()
+        keep[count:] &= y[count:] < _NEAR * y[:count][keep[:count]].max(initial=0.0)
         G = G[keep[:count]]
         X, y = X[keep], y[keep]
-        if not np.isfinite(X.sum() + y.sum() + G.sum()):
+        if not (len(G) and np.isfinite(X.sum() + y.sum() + G.sum())):
             raise np.linalg.LinAlgError("the data overflow")
         self._basis: Matrix = np.linalg.qr(np.vstack([G, X[1:]]).T)[0]
         self.model = ResidualModel().fit(X @ self._basis, y, G @ self._basis)

@@ -20,6 +20,8 @@ _QUIET = 1e-4
 _SYMMETRY = 0.1
 # Each pass of the active-set method costs a factorisation; a few nearly always suffice.
 _ACTIVE_SET_PASSES = 8
+# The damping converges quadratically once it is near, which takes a few passes.
+_DAMPING_PASSES = 20
 
 
 class Curvature:
@@ -69,8 +71,6 @@ class Curvature:
         `s` stays above the share `least` of what it was. Unless the iterate has `moved`, older
         pairs are as good as this one.
         """
-        if not s.all():
-            y = np.where(s == 0, 0.0, y)  # a variable held at its bound teaches nothing
         sy = float(s @ y)
         if sy <= 0 or least or noise > _QUIET * sy:
             u = self.to_frame(s)
@@ -105,6 +105,20 @@ class Curvature:
     def step(self, g: Vector) -> Vector:
         """Return the step that minimises the model with gradient `g`."""
         return -(self.frame @ (g @ self.frame))
+
+    def damped_step(self, g: Vector, sizes: Vector, radius: float) -> Vector:
+        """Return the Levenberg-Marquardt step of about this length, in units of `sizes`."""
+        axes, widths, _ = np.linalg.svd(self.frame / sizes[:, None])
+        slopes, curvatures = (g * sizes) @ axes, widths**-2.0
+        for _ in range(_DAMPING_PASSES):  # Newton's method on 1 / length (More and Sorensen)
+            step = slopes / curvatures
+            length = float(np.linalg.norm(step))
+            if not length > 1.1 * radius:
+                break
+            curvatures = curvatures + (length / radius - 1) * length**2 / (
+                step @ (step / curvatures)
+            )
+        return -sizes * (axes @ step)
 
     def bounded_step(self, g: Vector, low: Vector, high: Vector) -> Vector:
         """Return the step within [low, high] that minimises the model with gradient `g`."""

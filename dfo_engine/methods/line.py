@@ -7,8 +7,8 @@ import numpy as np
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS, Steps, evaluate
-from dfo_engine.methods.differences import MIN_INTERVAL
 from dfo_engine.methods.cubic import interpolate, minimise_cubic
+from dfo_engine.methods.differences import MIN_INTERVAL
 from dfo_engine.methods.state import Move, State
 
 #: Enough trials to cross 30 orders of magnitude in either direction.
@@ -120,9 +120,9 @@ class Line:
             return t, 0.0
         # A rise that outweighs the slope and does not shrink with the step is noise.
         longer = bisect.bisect_left(self.ts, most * t)
-        if longer < len(self.ts) and -self.slope * t * most < excess:
-            if self.values[longer] - self.values[0] < 2 * excess:
-                return t, 0.0
+        level = longer < len(self.ts) and self.values[longer] - self.values[0] < 2 * excess
+        if level and -self.slope * t * most < excess:
+            return t, 0.0
         power = 2.0
         if further:
             far = self.values[2] - self.values[0] - self.slope * further[0]

@@ -3,10 +3,7 @@
 import math
 from collections.abc import Iterable
 
-import numpy as np
-
-from dfo_engine._types import Matrix, Vector
-from dfo_engine.methods.base import EPS, Steps, batch
+from dfo_engine.methods.base import EPS
 from dfo_engine.methods.context import Context
 
 # Values with more digits or bits than these are taken as exact.
@@ -17,10 +14,8 @@ _DISTINCT = 3
 ROUNDING = 1e3 * EPS
 # Noise is measured again once |f| has changed by this factor, to see whether it shrinks with f.
 _RANGE = 30.0
-# Estimates from a few points scatter, so only a change by this factor counts as news.
-_NEWS = 10.0
-# More and Wild's test: fits of successive degrees leave noise alike to within this factor.
-_AGREEMENT = 4.0
+#: Estimates from a few points scatter, so only a change by this factor counts as news.
+NEWS = 10.0
 
 
 class Noise:
@@ -41,7 +36,9 @@ class Noise:
 
     def __call__(self, fx: float) -> float:
         """Return the error to expect in a value near `fx`."""
-        level = self._level * (abs(fx) / self._measured_at) if self._relative else self._level
+        level = self._level
+        if self._relative:
+            level = min(level * (abs(fx) / self._measured_at), max(level, abs(fx)))
         return max(level, self.rounding(fx), EPS * abs(fx))
 
     def rounding(self, fx: float) -> float:
@@ -77,7 +74,7 @@ class Noise:
         if not math.isfinite(level):
             return False
         if not self._level:
-            if level < _NEWS * expected:
+            if level < NEWS * expected:
                 return False
             self._relative, self._confirmed = bool(fx), not fx  # guess relative; `is_due` checks
         elif not (fx and self._measured_at):
@@ -91,7 +88,7 @@ class Noise:
         self._is_real |= level > ROUNDING * max(self._largest, abs(fx))
         if not fx:
             self._relative, self._confirmed = False, True
-        return not 1 / _NEWS < self(fx) / max(expected, 5e-324) < _NEWS
+        return not 1 / NEWS < self(fx) / max(expected, 5e-324) < NEWS
 
     def report(self, fx: float) -> None:
         """Put the level into the result; 0 stands for rounding error alone."""
@@ -110,48 +107,3 @@ def _significant(value: float, base: int) -> tuple[int, int]:
     mantissa, exponent = f"{abs(value):.14e}".split("e")
     digits = len(mantissa.replace(".", "").rstrip("0"))
     return digits, int(exponent) - digits + 1
-
-
-class NoiseTable:
-    """Values at equal steps along a line. Their scatter about a polynomial is the noise.
-
-    This is the idea of More and Wild's ECnoise, with a fit for their table of differences, so
-    that failed points do no harm.
-    """
-
-    def __init__(self, x: Vector, fx: float, step: Vector) -> None:
-        self._x, self._step = x, step
-        self.values = [fx]
-
-    def points(self, count: int) -> Matrix:
-        """Return the next points of the line."""
-        first = len(self.values)
-        return self._x + np.arange(first, first + count)[:, None] * self._step
-
-    def extend(self, count: int) -> Steps[None]:
-        """Evaluate the next points."""
-        self.values += (yield batch(self.points(count), "noise")).tolist()
-
-    def scatter(self, degree: int) -> float:
-        """Return the standard deviation about a polynomial; NaN if too few points succeeded."""
-        rises = np.array(self.values) - self.values[0]
-        where = np.flatnonzero(np.isfinite(rises))
-        if len(where) < degree + 2:
-            return math.nan
-        basis = np.linalg.qr(np.vander(where - where.mean(), degree + 1))[0]
-        residual = rises[where] - basis @ (rises[where] @ basis)
-        return math.hypot(*residual) / math.sqrt(len(where) - degree - 1)
-
-    def is_flat(self) -> bool:
-        """Say whether most neighbours are equal, so that the spacing is too fine to show noise."""
-        return 2 * np.count_nonzero(np.diff(self.values) == 0) >= len(self.values) - 1
-
-    def is_curved(self) -> bool:
-        """Say whether the values bend one way throughout, as noise hardly ever does."""
-        bends = np.diff(self.values, 2)
-        return bool((bends > 0).all() or (bends < 0).all())
-
-    def is_rough(self) -> bool:
-        """Say whether the scatter is noise, and not a shape that a higher degree would fit."""
-        floor = ROUNDING * np.nanmax(np.abs(self.values))
-        return floor < self.scatter(3) < _AGREEMENT * self.scatter(5)

@@ -13,9 +13,10 @@ from dfo_engine.methods.context import Context
 from dfo_engine.methods.line import Line
 from dfo_engine.methods.opening import open_run
 from dfo_engine.methods.parallel_search import ParallelSearch
-from dfo_engine.methods.recovery import Recovery, unbounded
+from dfo_engine.methods.recovery import Recovery
 from dfo_engine.methods.state import Move, State
 from dfo_engine.methods.stencil import Stencil
+from dfo_engine.methods.verdict import Judge
 
 # The first trial moves no variable by more than this many times its size.
 _LONGEST_STEP = 3.0
@@ -27,8 +28,8 @@ _CORRECTION = 5.0
 _CLEAR = 100.0
 # A probe's short step is easily misread, so it leaves at least this share of the curvature.
 _LEAST_BY_PROBE = 0.01
-# A variable that grows to this many times its start, or 1, is running off to infinity.
-_RUNAWAY = 1e30
+# After probes, the next step is at most this many times as long as the last.
+_TRUST = 1.5
 # A first trial is lengthened until its slope promises this many times the noise.
 _VISIBLE = 10.0
 
@@ -56,22 +57,21 @@ class QuasiNewton(Method):
         state = yield from open_run(x, fx, context)
         recovery = Recovery(state, self.tol if context.tol is None else context.tol)
         adviser = _choose_adviser(state)
-        runaway = _RUNAWAY * np.maximum(state.sizes, 1.0)
-        confident = False
+        judge, confident = Judge(state), False
         while True:
             line, move = yield from _search(state, adviser, confident)
             confident = 1 / _AS_EXPECTED <= move.t <= _AS_EXPECTED or not state.curvature.informed
-            if (np.abs(move.x) > runaway).any():
-                return unbounded(move.x, move.fx)
+            if (ending := judge.runaway(move.x, move.fx)) is not None:
+                return ending
             if move.fx < state.fx:
                 yield from recovery.check_noise(line, move)
                 move = yield from adviser.improve(move)
                 yield from _advance(state, adviser, line, move)
                 context._iterations += 1
-            ending = yield from recovery.review(line, move)
+            last = yield from recovery.review(line, move)
             state.noise.report(state.fx)
-            if ending is not None:
-                return ending
+            if last is not None:
+                return judge.verdict(*last)
 
     def _start(self, x: Vector, context: Context) -> Steps[Ending]:
         return self(x, None, context)
@@ -88,7 +88,7 @@ def _search(state: State, adviser: Adviser, confident: bool) -> Steps[tuple[Line
     serial = state.context.workers == 1
     suggested = adviser.suggest() if serial else None
     line = Line(state, state.newton_step() if suggested is None else suggested - state.x)
-    if not -np.inf < line.slope < 0:
+    if not (-np.inf < line.slope < 0 and np.isfinite(line.step).all()):
         return line, Move(0.0, state.x, state.fx)
     t = max(1.0, _VISIBLE * line.noise / -line.slope)
     t = min(t, _LONGEST_STEP / float(np.abs(line.step / state.sizes).max()))
@@ -106,15 +106,20 @@ def _advance(state: State, adviser: Adviser, line: Line, move: Move) -> Steps[No
     g = move.g
     if g is None:
         known = adviser.slope(line, move) if state.context.workers == 1 else None
-        g = yield from Stencil(state, move.x, move.fx, known and known.step).measure(move.fx, known)
+        stencil = Stencil(state, move.x, move.fx, None if known is None else known.step)
+        g = yield from stencil.measure(move.fx, known)
     adviser.observe(line, move, g)
     s, y, noise = move.x - state.x, g - state.g, state.noise(move.fx)
+    if state.bounded:  # a variable that stays at its bound teaches nothing
+        y[(s == 0) & ((move.x == state.lower) | (move.x == state.upper))] = 0.0
     if (sy := float(s @ y)) > _CLEAR * noise:
         # The cubic through both values and slopes has the curvature at the end of the step, where
         # s'y has the mean over it (Zhang, Deng and Chen 1999).
         factor = 1 + (6 * state.decrease + 3 * float((g + state.g) @ s)) / sy
         y = y * min(max(factor, 1 / _CORRECTION), _CORRECTION)
     state.curvature.update(s, y, noise=noise)
+    # Probes find flat directions, along which the model would send the step far too far.
+    state.radius = _TRUST * float(np.linalg.norm(s / state.sizes)) if move.pairs else np.inf
     for s, y in move.pairs:
         if s @ y > 0:
             state.curvature.update(s, y, least=_LEAST_BY_PROBE, moved=False)

@@ -1,5 +1,6 @@
 """What the steps of the quasi-Newton method share."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.curvature import Curvature
 from dfo_engine.methods.noise import Noise
+
+# A magnitude never counts as less than this share of the scale.
+_SMALLEST = 1e-3
 
 
 class Move(NamedTuple):
@@ -31,10 +35,14 @@ class State:
         self.x, self.fx, self.g = x, fx, np.zeros_like(x)
         #: The distance over which each variable is believed to matter.
         self.scale = scale
+        # A variable whose scale is less than its magnitude is measured from its start.
+        self._origin = np.where(scale < np.abs(x), x, 0.0)
         self.curvature = Curvature(scale)
         self.noise = Noise(context)
         #: The latest decrease in f.
         self.decrease = 0.0
+        #: How far, in sizes, the model is trusted.
+        self.radius = math.inf
         #: Whether stencils are two-sided.
         self.central = False
         self.fence(context.lower, context.upper)
@@ -47,7 +55,12 @@ class State:
     @property
     def sizes(self) -> Vector:
         """Each variable's scale, or its magnitude once it has outgrown that."""
-        return np.maximum(self.scale, np.abs(self.x))
+        return np.maximum(self.scale, np.abs(self.x - self._origin))
+
+    @property
+    def magnitudes(self) -> Vector:
+        """Each variable's magnitude, kept from zero so that relative changes have a meaning."""
+        return np.maximum(np.abs(self.x - self._origin), _SMALLEST * self.scale)
 
     def clip(self, points: Matrix) -> Matrix:
         """Project a point, or each row, onto the limits."""
@@ -56,8 +69,14 @@ class State:
     def newton_step(self) -> Vector:
         """Return the step that minimises the quadratic model within the limits."""
         if self.bounded:
-            return self.curvature.bounded_step(self.g, self.lower - self.x, self.upper - self.x)
-        return self.curvature.step(self.g)
+            step = self.curvature.bounded_step(self.g, self.lower - self.x, self.upper - self.x)
+        else:
+            step = self.curvature.step(self.g)
+        if self.radius < math.inf and self.radius < np.linalg.norm(step / self.sizes) < math.inf:
+            point = self.x + (damped := self.curvature.damped_step(self.g, self.sizes, self.radius))
+            if np.array_equal(point, self.clip(point)):
+                return damped
+        return step
 
     def guess_curvature(self) -> None:
         """Forget the curvature: the next step moves the most influential variable by its size."""

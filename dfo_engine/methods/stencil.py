@@ -49,11 +49,10 @@ class Stencil:
         h = _INTERVAL * math.sqrt(self._noise) * (_CENTRAL if state.central else 1.0)
         directions = curvature.frame.T
         if last is not None and not state.central:
-            directions = _reflection(curvature.to_frame(last)) @ directions
-        magnitudes = np.abs(x)
-        self._sizes = sizes = np.maximum(state.scale, magnitudes)
+            directions = _reflect(directions, curvature.to_frame(last))
+        self._sizes = sizes = state.sizes
         spans = np.abs(directions)
-        shortest = MIN_INTERVAL / (spans / (magnitudes + MIN_INTERVAL * sizes)).max(axis=1)
+        shortest = MIN_INTERVAL / (spans / (np.abs(x) + MIN_INTERVAL * sizes)).max(axis=1)
         #: The length of each step in the frame.
         self._lengths = np.minimum(np.maximum(h, shortest), _REACH / (spans / sizes).max(axis=1))
         steps = directions * self._lengths[:, None]
@@ -146,8 +145,8 @@ def mirror(x: Vector, points: Matrix, lower: Vector, upper: Vector) -> Matrix:
     return np.where(outside, (x + points) / 2, images)
 
 
-def _reflection(u: Vector) -> Matrix:
-    """Return the Householder matrix whose last row is parallel to `u`."""
+def _reflect(rows: Matrix, u: Vector) -> Matrix:
+    """Apply the Householder reflection that makes the last row parallel to ``u @ rows``."""
     v = u / math.hypot(*u)
     v[-1] += math.copysign(1.0, v[-1])
-    return np.eye(len(u)) - np.outer(v / abs(v[-1]), v)
+    return rows - np.outer(v / abs(v[-1]), v @ rows)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Generator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfo_engine._types import Vector
+from dfo_engine._types import Mask, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL
 from dfo_engine.methods.state import Move, State
@@ -32,9 +32,9 @@ class Survey(NamedTuple):
     #: The decrease to expect from moving the variables one at a time.
     gain: float
     #: The variables along which f did not change.
-    flat: Vector
+    flat: Mask
     #: The variables along which f falls towards points that fail, or that fail on both sides.
-    blocked: Vector
+    blocked: Mask
     #: The best point that was evaluated.
     best: Move
 
@@ -65,8 +65,16 @@ def survey(state: State, negligible: float) -> Steps[Survey]:
     # A variable that shows no effect this far out has none, unless no variable shows any.
     for reach in (np.maximum(state.sizes, 1.0), np.full(len(x), np.inf)):
         probes = {j: _probe(state, j, starts[j], reach[j], noise, level) for j in range(len(x))}
-        offsets = {j: next(probe) for j, probe in probes.items()}
-        while offsets:
+        answers: dict[int, Any] = dict.fromkeys(probes)
+        while True:
+            offsets = {}
+            for j, answer in answers.items():
+                try:
+                    offsets[j] = probes[j].send(answer)
+                except StopIteration as stop:
+                    findings[j] = stop.value
+            if not offsets:
+                break
             which = np.repeat(list(offsets), 2)
             points, rows = np.tile(x, (len(which), 1)), np.arange(len(which))
             points[rows, which] += np.ravel(list(offsets.values()))
@@ -77,12 +85,7 @@ def survey(state: State, negligible: float) -> Steps[Survey]:
                 row = int(np.nanargmin(values))
                 best = Move(0.0, points[row], float(values[row]))
             taken = np.column_stack([points[rows, which] - x[which], values - state.fx])
-            for j, pair in zip(list(offsets), taken.reshape(-1, 4), strict=True):
-                try:
-                    offsets[j] = probes[j].send(pair)
-                except StopIteration as stop:
-                    findings[j] = stop.value
-                    del offsets[j]
+            answers = dict(zip(offsets, taken.reshape(-1, 4), strict=True))
         h, first, second, flat, blocked = map(
             np.array, zip(*(findings[j] for j in probes), strict=True)
         )
@@ -119,7 +122,7 @@ def _probe(
             if found is not None and grown and not found.flat:
                 break  # the shorter interval will have to do
             failed = {
-                np.sign(offset) for offset, rise in ((a, rise_a), (b, rise_b)) if rise != rise
+                1 if at > 0 else -1 for at, rise in ((a, rise_a), (b, rise_b)) if np.isnan(rise)
             }
             if len(failed) == 2 and h > shortest and found is None:
                 h, shrunk = h / _JUMP, True
@@ -137,10 +140,10 @@ def _probe(
         factor = math.sqrt(_AIM * level / abs(second)) if abs(second) > noise else _JUMP
         if abs(second) > _MOST * level and h > shortest and (gainful or grown or state.fx):
             h, shrunk = h * max(factor, _JUMP**-2), True
-        elif abs(second) > _LEAST * level or abs(first) > _MOST**2 * level or h == free[side]:
+            continue
+        resolved = abs(second) > _LEAST * level or abs(first) > _MOST**2 * level
+        exhausted = shrunk if changed else h >= reach or (shrunk and grown)
+        if resolved or exhausted or h == free[side]:
             break
-        elif (shrunk and changed) or (h >= reach and not changed):
-            break
-        else:
-            h, grown = min(h * min(factor, _JUMP), reach if h < reach else math.inf), True
+        h, grown = min(h * min(factor, _JUMP), reach if h < reach else math.inf), True
     return found or _Finding(h, blocked=True)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dfo_engine._types import Vector
+from dfo_engine._types import Mask, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.state import Move, State
 
@@ -30,7 +30,7 @@ def fence_off(state: State, step: Vector) -> Steps[bool]:
     return not np.array_equal(before, (state.lower, state.upper))
 
 
-def hold(state: State, which: Vector, step: Vector | None = None) -> None:
+def hold(state: State, which: Mask, step: Vector | None = None) -> None:
     """Stop the masked variables from moving as in `step`, which is by default downhill."""
     x, context = state.x, state.context
     step = -state.g if step is None else step

@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from dfo_engine._resources import require_memory
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.surrogates._resources import require_memory
 from dfo_engine.surrogates.base import SobolevRegressor
 from dfo_engine.surrogates.mlp import MLPSurrogate
 from dfo_engine.surrogates.rbf import RBFSurrogate

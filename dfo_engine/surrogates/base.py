@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from dfo_engine._resources import one_blas_thread, require_memory
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.surrogates._resources import one_blas_thread, require_memory
 
 T = TypeVar("T")
 

@@ -1,0 +1,40 @@
+"""The calibration that the README's first command runs."""
+
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from dfo_engine import minimize
+
+SCRIPT = Path(__file__).parents[1] / "examples" / "lynx_hare.py"
+OPTIMUM = 594.7446
+example = SimpleNamespace(**runpy.run_path(str(SCRIPT)))
+X0 = np.array(list(example.START.values()))
+
+
+def test_the_script_prints_the_fit_from_parallel_workers():
+    command = [sys.executable, SCRIPT, "--workers", "2"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert f"3197.04 -> {OPTIMUM}" in printed
+    assert "H0 = 34.91" in printed
+
+
+def test_the_default_is_within_a_thousandth_in_under_120_evaluations():
+    result = minimize(example.squared_error, X0, bounds=[(0, None)] * 6)
+    assert result.success
+    assert np.nanmin(result.history.fun[:119]) < 1.001 * OPTIMUM
+    assert result.x == pytest.approx([0.48120, 0.024832, 0.92602, 0.027533, 34.914, 3.8619], 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*evaluation failed")
+@pytest.mark.parametrize(
+    ("surrogate", "low", "high"), [(None, 600, 606), ("rbf", 594, 596), ("mlp", 594, 596)]
+)
+def test_the_papers_surrogates_get_ahead_of_its_base_method(surrogate, low, high):
+    options = {"method": "gradient-descent", "surrogate": surrogate, "max_evals": 700}
+    assert low < 1000 * minimize(example.log_error, np.log(X0), **options).fun < high
