@@ -9,7 +9,7 @@ from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import coordinate_stencil, retry_failures
 from dfo_engine.methods.noise_probe import NoiseTable
-from dfo_engine.methods.scales import guess_scales, pool_scales, rescue_tiny_starts
+from dfo_engine.methods.scales import guess_scales, pool_scales, rescue_tiny_starts, scale_zeros
 from dfo_engine.methods.state import State
 
 # The first interval, relative to the scale. It is irrational so that exact values look exact.
@@ -72,6 +72,7 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
         context._data.add(points, values)
     noise.report(fx)
     pool_scales(state)
+    scale_zeros(state)
     state.guess_curvature()
     return state
 

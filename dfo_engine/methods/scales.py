@@ -13,6 +13,10 @@ from dfo_engine.methods.state import State
 _TINY = 1e-3
 # The variance of log |x0| among variables of one unit.
 _CHANCE = 2.0
+# The same for the log of a variable's influence, |g| times its scale.
+_CHANCE_INFLUENCE = 5.0
+# A small influence may only mean a good start, so it raises a scale by at most this factor.
+_MOST_GROWTH = 10.0
 # Pooling different units costs more than separating equal ones, so evidence of them counts more.
 _CAUTION = 1.3
 
@@ -65,3 +69,19 @@ def pool_scales(state: State) -> None:
     prior = 1 - _CHANCE / max(logs.var(ddof=1), _CHANCE)  # James and Stein's shrinkage
     share = (_CHANCE * prior - _CAUTION * (sizes @ slopes)) / (_CHANCE + sizes @ sizes)
     state.scale[known] = np.exp(centre + np.clip(share, 0, 1) * (logs - centre))
+
+
+def scale_zeros(state: State) -> None:
+    """Scale variables that start at zero towards the influence of the others.
+
+    Only a gap in influence that is too large for chance counts as a difference in units.
+    """
+    influence = np.abs(state.g * state.scale)
+    telling = influence > _TINY**2 * max(influence.max(), abs(state.fx))
+    zeros = telling & (state.context._magnitudes == 0)
+    if not zeros.any():
+        return
+    logs, others = np.log(influence), telling & ~zeros
+    gaps = (np.median(logs[others]) if others.any() else logs[zeros].mean()) - logs[zeros]
+    share = 1 - _CHANCE_INFLUENCE / max(np.mean(gaps**2), _CHANCE_INFLUENCE)
+    state.scale[zeros] *= np.minimum(np.exp(share * gaps), _MOST_GROWTH)
