@@ -23,6 +23,8 @@ _SHRINK = (1 / 0.6, 10.0, 1000.0)
 _CLOSE = 0.9
 # After this many batches with nothing but failures, the line is given up.
 _HOPELESS = 4
+# A rise that grows more slowly than this power of t is no polynomial wall.
+_LEAST_POWER = 1.2
 # A trial keeps this share of an interval clear at both ends, so that it brings news.
 _CLEARANCE = 0.05
 
@@ -126,8 +128,9 @@ class Line:
         power = 2.0
         if further:
             far = self.values[2] - self.values[0] - self.slope * further[0]
-            if far / excess > (further[0] / t) ** 1.2:
-                power, most = math.log(far / excess) / math.log(further[0] / t), with_power
+            fitted = math.log(max(far / excess, 1)) / (math.log(further[0] / t) or math.inf)
+            if fitted > _LEAST_POWER:
+                power, most = fitted, with_power
         if self.slopes.get(t, 0.0) * t > self.slope * t + 2 * excess:
             power, most = (self.slopes[t] - self.slope) * t / excess, with_power
         share = (-self.slope * t / (power * excess)) ** (1 / (power - 1))
