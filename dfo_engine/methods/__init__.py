@@ -8,7 +8,7 @@ from dfo_engine.methods.base import evaluate
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import forward_difference
 from dfo_engine.methods.gradient_descent import GradientDescent
-from dfo_engine.methods.quasi_newton import QuasiNewton
+from dfo_engine.methods.quasi_newton.method import QuasiNewton
 from dfo_engine.methods.surrogate_steps import surrogate_steps
 
 __all__ = [

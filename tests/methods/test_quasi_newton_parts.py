@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime, lsq_linear
 
-from dfo_engine.methods.cubic import interpolate, minimise_cubic
-from dfo_engine.methods.curvature import Curvature
-from dfo_engine.methods.residual_model import ResidualModel
+from dfo_engine.methods.quasi_newton.cubic import interpolate, minimise_cubic
+from dfo_engine.methods.quasi_newton.curvature import Curvature
+from dfo_engine.methods.quasi_newton.residual_model import ResidualModel
 
 
 def learned(n, seed, updates):

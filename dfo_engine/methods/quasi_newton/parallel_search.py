@@ -8,9 +8,9 @@ import numpy as np
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps, batch
-from dfo_engine.methods.line import MAX_TRIALS, Line
-from dfo_engine.methods.state import Move, State
-from dfo_engine.methods.stencil import Stencil
+from dfo_engine.methods.quasi_newton.line import MAX_TRIALS, Line
+from dfo_engine.methods.quasi_newton.state import Move, State
+from dfo_engine.methods.quasi_newton.stencil import Stencil
 
 # The ratio of neighbouring step lengths: if the last step had about the expected length, or not.
 _NARROW, _WIDE = 2.0, 3.0

@@ -9,7 +9,7 @@ import numpy as np
 from dfo_engine._types import Mask, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL
-from dfo_engine.methods.state import Move, State
+from dfo_engine.methods.quasi_newton.state import Move, State
 
 # The second difference aimed for, and the range accepted, in multiples of the level of interest.
 _AIM, _LEAST, _MOST = 100.0, 10.0, 1e5

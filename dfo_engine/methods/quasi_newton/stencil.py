@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL, coordinate_stencil, retry_failures
-from dfo_engine.methods.state import State
+from dfo_engine.methods.quasi_newton.state import State
 
 # The interval over sqrt(noise). It is 2 in theory; correcting for curvature allows a longer one.
 _INTERVAL = 3.0

@@ -7,9 +7,9 @@ import numpy as np
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS, Steps, evaluate
-from dfo_engine.methods.cubic import interpolate, minimise_cubic
 from dfo_engine.methods.differences import MIN_INTERVAL
-from dfo_engine.methods.state import Move, State
+from dfo_engine.methods.quasi_newton.cubic import interpolate, minimise_cubic
+from dfo_engine.methods.quasi_newton.state import Move, State
 
 #: Enough trials to cross 30 orders of magnitude in either direction.
 MAX_TRIALS = 20

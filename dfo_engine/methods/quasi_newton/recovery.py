@@ -5,13 +5,18 @@ import math
 import numpy as np
 
 from dfo_engine.methods.base import Steps
-from dfo_engine.methods.line import Line
-from dfo_engine.methods.noise import NEWS
-from dfo_engine.methods.noise_probe import NoiseProbe
-from dfo_engine.methods.remedies import adopt_survey, lengthen, measure_gradient, trust_step
-from dfo_engine.methods.state import Move, State
-from dfo_engine.methods.survey import Survey, survey
-from dfo_engine.methods.walls import fence_off, hold, side_step
+from dfo_engine.methods.quasi_newton.line import Line
+from dfo_engine.methods.quasi_newton.noise import NEWS
+from dfo_engine.methods.quasi_newton.noise_probe import NoiseProbe
+from dfo_engine.methods.quasi_newton.remedies import (
+    adopt_survey,
+    lengthen,
+    measure_gradient,
+    trust_step,
+)
+from dfo_engine.methods.quasi_newton.state import Move, State
+from dfo_engine.methods.quasi_newton.survey import Survey, survey
+from dfo_engine.methods.quasi_newton.walls import fence_off, hold, side_step
 
 # A minimised line gives about half of what its slope promised; far less casts doubt on the slope.
 _DOUBT = 0.05

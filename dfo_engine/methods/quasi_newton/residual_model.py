@@ -1,9 +1,15 @@
 """The model behind ``surrogate="auto"``."""
 
+import math
+
 import numpy as np
+from scipy.linalg import lapack
 
 from dfo_engine._types import Matrix, Vector
+from dfo_engine.methods.quasi_newton.state import State
 
+# A fit ignores points further away than this many times the last step.
+_NEAR = 4.0
 # The fit trusts data less the further they are from the origin, where it must be exact.
 _NUGGET, _JITTER = 1e-8, 1e-13
 # The minimisation stops at this share of the quadratic's own decrease, or after so many steps.
@@ -68,3 +74,48 @@ class ResidualModel:
                 inverse = projection @ inverse @ projection.T + np.outer(s, s / sy)
             u, value, g = u + s, new_value, new_g
         return u
+
+
+class LocalFit:
+    """A residual model of the points near the iterate, in the span of their steps and gradients.
+
+    Its coordinates are the frame's, scaled so that the quasi-Newton step has length 1.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        gradients: list[tuple[Vector, float, Vector]],
+        values: list[tuple[Vector, float]],
+    ) -> None:
+        curvature = state.curvature
+        self._frame = curvature.frame
+        self._unit = math.hypot(*state.g @ self._frame)
+        points = [(state.x, state.fx, state.g), *gradients]
+        X = np.array([point[0] for point in points + values]) - state.x
+        X = curvature.to_frame(X.T).T / self._unit
+        y = (np.array([point[1] for point in points + values]) - state.fx) / self._unit / self._unit
+        G = np.array([point[2] for point in points]) @ self._frame / self._unit
+        distances = np.linalg.norm(X, axis=1)
+        keep = distances <= _NEAR * distances[1]
+        count = len(points)
+        # A value far up a wall would bend the whole model.
+        keep[count:] &= y[count:] < _NEAR * y[:count][keep[:count]].max(initial=0.0)
+        G = G[keep[:count]]
+        X, y = X[keep], y[keep]
+        if not (len(G) and np.isfinite(X.sum() + y.sum() + G.sum())):
+            raise np.linalg.LinAlgError("the data overflow")
+        self._basis: Matrix = np.linalg.qr(np.vstack([G, X[1:]]).T)[0]
+        self.model = ResidualModel().fit(X @ self._basis, y, G @ self._basis)
+
+    def coordinates(self, step: Vector) -> Vector:
+        """Map a step to the model's coordinates."""
+        return lapack.dtrtrs(self._frame, step, lower=True)[0] @ self._basis / self._unit
+
+    def gradient(self, g: Vector) -> Vector:
+        """Map a gradient to the model's coordinates."""
+        return g @ self._frame @ self._basis / self._unit
+
+    def step(self, u: Vector) -> Vector:
+        """Map the model's coordinates back to a step."""
+        return self._frame @ (self._basis @ u) * self._unit

@@ -7,8 +7,8 @@ import numpy as np
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.context import Context
-from dfo_engine.methods.curvature import Curvature
-from dfo_engine.methods.noise import Noise
+from dfo_engine.methods.quasi_newton.curvature import Curvature
+from dfo_engine.methods.quasi_newton.noise import Noise
 
 # A magnitude never counts as less than this share of the scale.
 _SMALLEST = 1e-3

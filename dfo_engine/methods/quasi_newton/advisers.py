@@ -1,24 +1,20 @@
 """How the quasi-Newton method consults a surrogate."""
 
-import math
 from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import lapack
 
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._types import Vector
 from dfo_engine.methods.base import Steps
-from dfo_engine.methods.line import Line
-from dfo_engine.methods.residual_model import ResidualModel
-from dfo_engine.methods.state import Move, State
-from dfo_engine.methods.stencil import Slope
+from dfo_engine.methods.quasi_newton.line import Line
+from dfo_engine.methods.quasi_newton.residual_model import LocalFit
+from dfo_engine.methods.quasi_newton.state import Move, State
+from dfo_engine.methods.quasi_newton.stencil import Slope
 from dfo_engine.methods.surrogate_steps import descent_path, fit_model, follow_path
 
 # The residual model sees this many gradients and as many further values; older ones mislead.
 _MEMORY = 4
-# It ignores points further away than this many times the last step.
-_NEAR = 4.0
 # It is heeded while its error in the gradient is below this share of the quadratic's.
 _BETTER = 0.7
 # Its step may be this many times as long as the quadratic's.
@@ -66,7 +62,7 @@ class ResidualAdviser(Adviser):
         super().__init__(state)
         self._gradients: deque[tuple[Vector, float, Vector]] = deque(maxlen=_MEMORY - 1)
         self._values: deque[tuple[Vector, float]] = deque(maxlen=_MEMORY)
-        self._fitted: _Fit | None = None
+        self._fitted: LocalFit | None = None
         self._trusted = self._suggested = False
 
     def suggest(self) -> Vector | None:
@@ -75,7 +71,7 @@ class ResidualAdviser(Adviser):
         if len(self._gradients) < 2:
             return None
         try:
-            self._fitted = fit = _Fit(state, list(self._gradients), list(self._values))
+            self._fitted = fit = LocalFit(state, list(self._gradients), list(self._values))
         except np.linalg.LinAlgError:
             return None
         if not self._trusted:
@@ -111,45 +107,6 @@ class ResidualAdviser(Adviser):
             )
         self._gradients.appendleft((state.x, state.fx, state.g))
         self._values.extend(_neighbours(line, move))
-
-
-class _Fit:
-    """A residual model in coordinates in which the quasi-Newton step has length 1."""
-
-    def __init__(
-        self,
-        state: State,
-        gradients: list[tuple[Vector, float, Vector]],
-        values: list[tuple[Vector, float]],
-    ) -> None:
-        curvature = state.curvature
-        self._frame = curvature.frame
-        self.unit = math.hypot(*state.g @ self._frame)
-        points = [(state.x, state.fx, state.g), *gradients]
-        X = np.array([point[0] for point in points + values]) - state.x
-        X = curvature.to_frame(X.T).T / self.unit
-        y = (np.array([point[1] for point in points + values]) - state.fx) / self.unit / self.unit
-        G = np.array([point[2] for point in points]) @ self._frame / self.unit
-        distances = np.linalg.norm(X, axis=1)
-        keep = distances <= _NEAR * distances[1]
-        count = len(points)
-        # A value far up a wall would bend the whole model.
-        keep[count:] &= y[count:] < _NEAR * y[:count][keep[:count]].max(initial=0.0)
-        G = G[keep[:count]]
-        X, y = X[keep], y[keep]
-        if not (len(G) and np.isfinite(X.sum() + y.sum() + G.sum())):
-            raise np.linalg.LinAlgError("the data overflow")
-        self._basis: Matrix = np.linalg.qr(np.vstack([G, X[1:]]).T)[0]
-        self.model = ResidualModel().fit(X @ self._basis, y, G @ self._basis)
-
-    def coordinates(self, step: Vector) -> Vector:
-        return lapack.dtrtrs(self._frame, step, lower=True)[0] @ self._basis / self.unit
-
-    def gradient(self, g: Vector) -> Vector:
-        return g @ self._frame @ self._basis / self.unit
-
-    def step(self, u: Vector) -> Vector:
-        return self._frame @ (self._basis @ u) * self.unit
 
 
 def _neighbours(line: Line, move: Move) -> list[tuple[Vector, float]]:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from dfo_engine.methods.base import Steps, evaluate
-from dfo_engine.methods.curvature import Curvature
-from dfo_engine.methods.state import State
-from dfo_engine.methods.stencil import Stencil
-from dfo_engine.methods.survey import Survey
+from dfo_engine.methods.quasi_newton.curvature import Curvature
+from dfo_engine.methods.quasi_newton.state import State
+from dfo_engine.methods.quasi_newton.stencil import Stencil
+from dfo_engine.methods.quasi_newton.survey import Survey
 
 # A lengthened step spans this many times sqrt(noise) in the frame ...
 _LONG = 10.0

@@ -6,8 +6,8 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import coordinate_stencil
-from dfo_engine.methods.noise import NEWS
-from dfo_engine.methods.state import State
+from dfo_engine.methods.quasi_newton.noise import NEWS
+from dfo_engine.methods.quasi_newton.state import State
 
 # A start this far below 1, in a variable this much less influential than others, is no scale.
 _TINY = 1e-3

@@ -6,7 +6,7 @@ import numpy as np
 
 from dfo_engine._types import Mask, Vector
 from dfo_engine.methods.base import Steps, batch
-from dfo_engine.methods.state import Move, State
+from dfo_engine.methods.quasi_newton.state import Move, State
 
 # Side steps keep between these shares of their length pointing downhill.
 _TILTS = (0.7, 0.01)

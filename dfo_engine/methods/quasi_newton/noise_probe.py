@@ -7,8 +7,8 @@ import numpy as np
 from dfo_engine._types import Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL
-from dfo_engine.methods.noise import NEWS, ROUNDING
-from dfo_engine.methods.state import State
+from dfo_engine.methods.quasi_newton.noise import NEWS, ROUNDING
+from dfo_engine.methods.quasi_newton.state import State
 
 # More and Wild's test: fits of different degrees leave noise alike to within this factor.
 _AGREEMENT = 4.0

@@ -8,9 +8,14 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import coordinate_stencil, retry_failures
-from dfo_engine.methods.noise_probe import NoiseTable
-from dfo_engine.methods.scales import guess_scales, pool_scales, rescue_tiny_starts, scale_zeros
-from dfo_engine.methods.state import State
+from dfo_engine.methods.quasi_newton.noise_probe import NoiseTable
+from dfo_engine.methods.quasi_newton.scales import (
+    guess_scales,
+    pool_scales,
+    rescue_tiny_starts,
+    scale_zeros,
+)
+from dfo_engine.methods.quasi_newton.state import State
 
 # The first interval, relative to the scale. It is irrational so that exact values look exact.
 _INTERVAL = 1e-7 * math.sqrt(2)

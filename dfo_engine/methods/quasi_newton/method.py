@@ -7,16 +7,16 @@ import numpy as np
 from dfo_engine import _checks
 from dfo_engine._status import Ending
 from dfo_engine._types import Vector
-from dfo_engine.methods.advisers import Adviser, RegressorAdviser, ResidualAdviser
 from dfo_engine.methods.base import Method, Steps
 from dfo_engine.methods.context import Context
-from dfo_engine.methods.line import Line
-from dfo_engine.methods.opening import open_run
-from dfo_engine.methods.parallel_search import ParallelSearch
-from dfo_engine.methods.recovery import Recovery
-from dfo_engine.methods.state import Move, State
-from dfo_engine.methods.stencil import Stencil
-from dfo_engine.methods.verdict import Judge
+from dfo_engine.methods.quasi_newton.advisers import Adviser, RegressorAdviser, ResidualAdviser
+from dfo_engine.methods.quasi_newton.line import Line
+from dfo_engine.methods.quasi_newton.opening import open_run
+from dfo_engine.methods.quasi_newton.parallel_search import ParallelSearch
+from dfo_engine.methods.quasi_newton.recovery import Recovery
+from dfo_engine.methods.quasi_newton.state import Move, State
+from dfo_engine.methods.quasi_newton.stencil import Stencil
+from dfo_engine.methods.quasi_newton.verdict import Judge
 
 # The first trial moves no variable by more than this many times its size.
 _LONGEST_STEP = 3.0

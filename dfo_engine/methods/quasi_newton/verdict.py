@@ -4,9 +4,9 @@ import numpy as np
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
-from dfo_engine.methods.noise import NEWS
-from dfo_engine.methods.state import State
-from dfo_engine.methods.survey import Survey
+from dfo_engine.methods.quasi_newton.noise import NEWS
+from dfo_engine.methods.quasi_newton.state import State
+from dfo_engine.methods.quasi_newton.survey import Survey
 
 # A variable that grows to this many times its start, or 1, is running off to infinity.
 _RUNAWAY = 1e30

@@ -1,0 +1,1 @@
+"""The default method. `method` is its main loop, and each other file a step or a part."""
