@@ -43,7 +43,7 @@ class History:
     ) -> None:
         self._blocks = list(blocks)
         self._entries = list(entries)
-        #: The name of each variable: the objective's ``names``, or ``x0``, ``x1``, ...
+        #: The name of each variable, from the objective's ``names`` or else ``x0``, ``x1``, ...
         self.names = tuple(names)
 
     def __len__(self) -> int:
