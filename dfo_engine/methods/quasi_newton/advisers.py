@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dfo_engine._types import Vector
+from dfo_engine._types import Mask, Vector
 from dfo_engine.methods.base import Steps
 from dfo_engine.methods.quasi_newton.line import Line
 from dfo_engine.methods.quasi_newton.residual_model import LocalFit
@@ -21,6 +21,8 @@ _BETTER = 0.7
 _RADIUS = 3.0
 # The values on a line give a slope only if the noise is below this share of their decrease.
 _QUIET = 0.01
+# The slope of a variable that presses against its bound is measured every so many iterations.
+_RECHECK = 4
 # A regressor's step must add this share of the line search's decrease, like any other trial.
 _WORTH = 0.05
 # A regressor whose steps keep failing sits out ever more iterations, up to this many.
@@ -48,6 +50,10 @@ class Adviser:
         """Return the slope at `move` along the line, if the model knows it."""
         return None
 
+    def pinned(self, move: Move) -> Mask | None:
+        """Return the variables that are sure enough to stay at their bounds at `move`."""
+        return None
+
     def observe(self, line: Line, move: Move, g: Vector) -> None:
         """Learn from a move and the gradient there, before the state takes them."""
 
@@ -64,6 +70,7 @@ class ResidualAdviser(Adviser):
         self._values: deque[tuple[Vector, float]] = deque(maxlen=_MEMORY)
         self._fitted: LocalFit | None = None
         self._trusted = self._suggested = False
+        self._held_for = np.zeros(len(state.x), dtype=int)
 
     def suggest(self) -> Vector | None:
         state = self._state
@@ -92,6 +99,16 @@ class ResidualAdviser(Adviser):
         slope = line.cubic(line.ts.index(move.t))[0]
         parabola = -line.slope * move.t - 2 * decrease
         return Slope(step, slope, abs(slope - parabola))
+
+    def pinned(self, move: Move) -> Mask | None:
+        state = self._state
+        if not state.bounded:
+            return None
+        held = np.where(state.g > 0, state.x == state.lower, state.x == state.upper)
+        held &= (move.x == state.x) & (state.g != 0)
+        self._held_for = np.where(held, self._held_for + 1, 0)
+        pinned = self._held_for % _RECHECK != 0
+        return pinned if pinned.any() else None
 
     def observe(self, line: Line, move: Move, g: Vector) -> None:
         state, fit, self._fitted = self._state, self._fitted, None

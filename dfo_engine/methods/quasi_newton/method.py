@@ -107,7 +107,7 @@ def _advance(state: State, adviser: Adviser, line: Line, move: Move) -> Steps[No
     if g is None:
         known = adviser.slope(line, move) if state.context.workers == 1 else None
         stencil = Stencil(state, move.x, move.fx, None if known is None else known.step)
-        g = yield from stencil.measure(move.fx, known)
+        g = yield from stencil.measure(move.fx, known, adviser.pinned(move))
     adviser.observe(line, move, g)
     s, y, noise = move.x - state.x, g - state.g, state.noise(move.fx)
     if state.bounded:  # a variable that stays at its bound teaches nothing

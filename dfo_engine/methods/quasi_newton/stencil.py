@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL, coordinate_stencil, retry_failures
 from dfo_engine.methods.quasi_newton.state import State
@@ -69,11 +69,19 @@ class Stencil:
         if self._central:
             self.points = np.vstack([self.points, mirror(x, self.points, state.lower, state.upper)])
 
-    def measure(self, fx: float, known: Slope | None = None) -> Steps[Vector]:
+    def measure(
+        self, fx: float, known: Slope | None = None, kept: Mask | None = None
+    ) -> Steps[Vector]:
         """Evaluate the stencil and return the gradient.
 
         A `known` slope stands in for the last point if its error is small beside the rest.
+        Variables in `kept`, which are at a bound, keep the slopes that they had.
         """
+        if kept is not None and not self._central and not self._in_frame:
+            steps = self.points.diagonal() - self.x
+            values = fx + self._state.g * steps + self._lengths**2 / 2
+            values[~kept] = yield batch(self.points[~kept], "difference")
+            return np.where(kept, self._state.g, (yield from self.complete(fx, values)))
         if known is None or self._central or not self._in_frame:
             values = yield batch(self.points, "difference")
             return (yield from self.complete(fx, values))
