@@ -2,9 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -12,15 +10,10 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from dfo_engine import _checks
 from dfo_engine._minimize import minimize
-from dfo_engine._outcome import Outcome
 from dfo_engine._status import Status
-from dfo_engine._types import Matrix
 from dfo_engine._warn import warn
 from dfo_engine.engine.stopping import adapt_callback
-from dfo_engine.evaluators._cores import core_count
-from dfo_engine.evaluators._objective import bind
-from dfo_engine.evaluators._report import encode, evaluate_and_report, read_report
-from dfo_engine.evaluators.base import Evaluator, Pool, cannot_time_out
+from dfo_engine.evaluators.mapped import MapEvaluator
 
 
 def scipy_method(
@@ -106,40 +99,4 @@ def _evaluator_for(workers: Any) -> Any:
     if workers is map:
         return "serial"
     owner = getattr(workers, "__self__", None)
-    return owner if hasattr(owner, "submit") else _MapEvaluator(workers)
-
-
-class _MapEvaluator(Evaluator):
-    """Evaluates a round at a time through a user's map-like callable."""
-
-    enforces_timeout = False
-
-    def __init__(self, mapper: Callable[..., Any]) -> None:
-        self._mapper = mapper
-
-    def __repr__(self) -> str:
-        return "a map-like workers"
-
-    @property
-    def workers(self) -> int:
-        pool = getattr(self._mapper, "__self__", None)
-        return getattr(pool, "_processes", None) or core_count()  # multiprocessing's own name
-
-    @contextmanager
-    def open(
-        self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
-    ) -> Iterator[Pool]:
-        objective, timeout = bind(fun, args, timeout)
-        if timeout is not None:
-            raise cannot_time_out(self, timeout)
-        self._task = partial(evaluate_and_report, objective)
-        yield self
-
-    def evaluate(
-        self, points: Matrix, keep_going: Callable[[], bool]
-    ) -> Iterator[tuple[int, Outcome]]:
-        width = self.workers
-        for first in range(0, len(points), width):
-            if keep_going():
-                reports = self._mapper(self._task, list(map(encode, points[first : first + width])))
-                yield from enumerate(map(read_report, reports), first)
+    return owner if hasattr(owner, "submit") else MapEvaluator(workers)

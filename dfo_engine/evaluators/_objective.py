@@ -11,6 +11,7 @@ import cloudpickle
 
 from dfo_engine._outcome import Kind, Outcome, as_number, returned
 from dfo_engine._types import Vector
+from dfo_engine.evaluators.base import Evaluator, cannot_time_out
 
 # A reason fills one cell of the history; the traceback keeps the whole message.
 MAX_REASON_LENGTH = 4000
@@ -59,6 +60,16 @@ def bind(
     if timeout is not None and times_itself(fun):
         return Objective(fun.with_timeout(timeout), args), None  # type: ignore[attr-defined]
     return Objective(fun, args), timeout
+
+
+def bind_untimed(
+    evaluator: Evaluator, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
+) -> Objective:
+    """Return the objective for a back end that cannot enforce a time-out itself."""
+    objective, timeout = bind(fun, args, timeout)
+    if timeout is not None:
+        raise cannot_time_out(evaluator, timeout)
+    return objective
 
 
 def unpack(payload: bytes) -> Objective:

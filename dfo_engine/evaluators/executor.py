@@ -21,10 +21,10 @@ import numpy as np
 from dfo_engine._outcome import Outcome
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.evaluators._cores import LimitedPool, ThreadLimit, core_count, thread_share
-from dfo_engine.evaluators._objective import Objective, bind, describe, unpack
+from dfo_engine.evaluators._objective import Objective, bind_untimed, describe, unpack
 from dfo_engine.evaluators._report import Report, encode, evaluate_and_report, read_report
 from dfo_engine.evaluators._threads import Interruptible
-from dfo_engine.evaluators.base import Evaluator, Pool, cannot_time_out
+from dfo_engine.evaluators.base import Evaluator, Pool
 from dfo_engine.evaluators.joblib import JoblibEvaluator
 
 # An objective of up to this many bytes costs less to send with each point than to ask for.
@@ -76,9 +76,7 @@ class ExecutorEvaluator(Evaluator):
         self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
     ) -> Iterator[Pool]:
         """Return a context that gives the pool of one run."""
-        objective, timeout = bind(fun, args, timeout)
-        if timeout is not None:
-            raise cannot_time_out(self, timeout)
+        objective = bind_untimed(self, fun, args, timeout)
         with ExitStack() as stack:
             payload = _payload_for(self._executor, objective)
             pool = _ExecutorPool(self._executor, objective, payload, self._at_once, stack)

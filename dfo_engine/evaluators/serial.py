@@ -9,8 +9,8 @@ import numpy as np
 from dfo_engine._outcome import Outcome
 from dfo_engine._types import Matrix
 from dfo_engine.evaluators._cores import LimitedPool, thread_share
-from dfo_engine.evaluators._objective import Objective, bind
-from dfo_engine.evaluators.base import Evaluator, Pool, cannot_time_out
+from dfo_engine.evaluators._objective import Objective, bind_untimed
+from dfo_engine.evaluators.base import Evaluator, Pool
 
 
 class SerialEvaluator(Evaluator):
@@ -50,9 +50,7 @@ class SerialEvaluator(Evaluator):
         self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
     ) -> Iterator[Pool]:
         """Return a context that gives the pool of one run."""
-        objective, timeout = bind(fun, args, timeout)
-        if timeout is not None:
-            raise cannot_time_out(self, timeout)
+        objective = bind_untimed(self, fun, args, timeout)
         pool = _SerialPool(objective)
         yield pool if self._width == 1 else LimitedPool(pool, thread_share(self._width))
 
