@@ -9,6 +9,7 @@ import multiprocessing
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from statistics import median
 
 import numpy as np
 import scipy.optimize
@@ -17,7 +18,9 @@ from threadpoolctl import threadpool_limits
 from dfo_engine import minimize
 
 # Short runs are repeated until they add up to this many evaluations.
-EVALUATIONS = 20_000
+EVALUATIONS = 10_000
+# The median of so many such samples is reported; at n = 1000 one run is long enough.
+REPEATS = 5
 
 
 def rosenbrock(x: np.ndarray) -> float:
@@ -45,18 +48,21 @@ def measure(solver: str, n: int, iterations: int) -> tuple[int, float, float, fl
     x0 = np.resize([-1.2, 1.0], n)
     with threadpool_limits(1):
         solve(solver, x0[:2], 2)  # imports and caches
-        start = time.process_time()
-        for _ in range(EVALUATIONS):
-            rosenbrock(x0)
-        objective = (time.process_time() - start) / EVALUATIONS
-        nfev = nit = runs = 0
-        start = time.process_time()
-        while nfev < EVALUATIONS:
-            result = solve(solver, x0, iterations)
-            nfev, nit, runs = nfev + result.nfev, nit + result.nit, runs + 1
-        own = time.process_time() - start - nfev * objective
+        own = []
+        for _ in range(REPEATS if n <= 100 else 1):
+            start = time.process_time()
+            for _ in range(EVALUATIONS):
+                rosenbrock(x0)
+            objective = (time.process_time() - start) / EVALUATIONS
+            nfev = nit = runs = 0
+            start = time.process_time()
+            while nfev < EVALUATIONS:
+                result = solve(solver, x0, iterations)
+                nfev, nit, runs = nfev + result.nfev, nit + result.nit, runs + 1
+                del result
+            own.append(time.process_time() - start - nfev * objective)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # kilobytes on Linux
-    return nit // runs, own / nfev, own / nit, peak
+    return nit // runs, median(own) / nfev, median(own) / nit, peak
 
 
 def main() -> None:

@@ -28,8 +28,8 @@ class Entry(NamedTuple):
     @classmethod
     def of(cls, outcome: Outcome, round: int, purpose: str, time: float) -> "Entry":
         """Drop the exception and traceback, which would keep the objective's frames alive."""
-        value, kind, duration, reason = outcome[:4]
-        return cls(value, round, purpose, kind, reason, duration, time)
+        value, kind, duration, reason, _, _ = outcome
+        return tuple.__new__(cls, (value, round, purpose, kind, reason, duration, time))  # faster
 
 
 class History:

@@ -245,10 +245,13 @@ class Optimizer:
         if ending is not None:
             self._end(ending)
             return None
-        values = dict(self._reused)
+        values = [math.nan] * size
+        for slot, value in self._reused.items():
+            values[slot] = value
         for slot, entry in finished.items():
-            values[slot] = entry.fun if entry.outcome == "ok" else math.nan
-        return np.array([values[slot] for slot in range(size)])
+            if entry.outcome == "ok":
+                values[slot] = entry.fun
+        return np.array(values)
 
     def _book_finished(self) -> None:
         finished, self._finished = self._finished, {}
