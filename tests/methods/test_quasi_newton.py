@@ -64,7 +64,7 @@ class TestUnits:
         assert result.x / units == pytest.approx([1, 1], abs=1e-4)
 
     @pytest.mark.parametrize(
-        "x0", [[1e-12, 1e-12], [1e-12, 3, 1e-5, 2, 1e-30], [1e-300, 5e-324], [1e4, -1e4, 1e3]]
+        "x0", [[1e-12, 1e-12], [1e-12, 3, 1e-5, 2, 1e-30], [1e-300, 5e-324], [1e8, -1e8, 1e7]]
     )
     def test_a_start_far_from_the_true_scale_is_rescued(self, solve, x0):
         result = solve(bowl, x0)
@@ -225,6 +225,11 @@ class TestStopping:
     def test_the_run_ends_soon_after_progress_does(self):
         result = minimize(bowl, FAR)
         assert result.nfev - first_below(result, 1e-10)[0] < 8 * (len(FAR) + 1)
+
+    def test_a_flat_minimum_is_not_polished_for_ever(self):
+        result = minimize(lambda x: (WEIGHTS @ x**2) ** 2, FAR)
+        assert result.success
+        assert 1e-28 < result.fun < 1e-12
 
     def test_a_looser_tolerance_is_cheaper(self):
         def lifted(x):

@@ -26,6 +26,8 @@ _PATIENCE, _WEAK = 2, 5.0
 _LENGTHENINGS = 2
 # A survey was futile if less than this share of the decrease that it promised came true.
 _FUTILE = 0.01
+# Fast convergence ends within so many steps of f falling below tol^2 of its decrease.
+_CRAWL = 4
 # Along an edge progress is slow, so it ends at this share of the decrease so far.
 _EDGE_TOLERANCE = 1e-6
 
@@ -39,7 +41,7 @@ class Recovery:
         # The value of f when each remedy was last tried, and what the last survey promised.
         self._measured = self._lengthened = self._surveyed = math.inf
         self._promised = 0.0
-        self._weak_steps = self._walled_steps = self._lengthenings = 0
+        self._weak_steps = self._walled_steps = self._vanished_steps = self._lengthenings = 0
         self._undamped = False
 
     def check_noise(self, line: Line, move: Move) -> Steps[None]:
@@ -67,6 +69,7 @@ class Recovery:
             if (yield from fence_off(state, max(line.failures) * line.step)):
                 return None
         self._weak_steps = self._weak_steps + 1 if decrease < _WEAK * noise else 0
+        self._vanished_steps += abs(state.fx) <= self._tol**2 * (self._f0 - state.fx)
         large = decrease > self._tol * (self._f0 - state.fx) or decrease > self._negligible(line)
         if large and decrease > 0 and self._weak_steps < _PATIENCE:
             self._undamped = False
@@ -89,7 +92,10 @@ class Recovery:
         reference = max(self._f0 - state.fx, 0.0)
         # As f heads for 0 no decrease is small beside it, so the length of the step decides.
         vanishing = abs(state.fx) <= NEWS * max(line.values[0] - state.fx, -line.slope)
-        short = (np.abs(line.step) <= math.sqrt(self._tol) * state.magnitudes).all()
+        # A flat minimum at x = 0 is approached ever more slowly, by steps as long as x itself.
+        crawling = self._vanished_steps >= _CRAWL
+        yardstick = state.sizes if crawling else state.magnitudes
+        short = (np.abs(line.step) <= math.sqrt(self._tol) * yardstick).all()
         return self._tol * (reference if vanishing and short else min(reference, abs(state.fx)))
 
     def _mend_differences(self, negligible: float) -> Steps[bool]:

@@ -11,7 +11,7 @@ from dfo_engine.methods.quasi_newton.curvature import Curvature
 from dfo_engine.methods.quasi_newton.noise import Noise
 
 # A magnitude never counts as less than this share of the scale.
-_SMALLEST = 1e-3
+_SMALLEST = 1e-6
 
 
 class Move(NamedTuple):
