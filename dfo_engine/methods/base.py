@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from dfo_engine._status import Ending
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.context import Context
 
 T = TypeVar("T")
@@ -34,6 +34,11 @@ def evaluate(x: Vector, purpose: str = "trial") -> Steps[float]:
     """Evaluate one point: ``fx = yield from evaluate(x)``. The value is NaN if it failed."""
     values = yield batch(np.asarray(x, dtype=np.float64)[None], purpose)
     return float(values[0])
+
+
+def at_bound(x: Vector, g: Vector, lower: Vector, upper: Vector) -> Mask:
+    """Return the variables whose way downhill a bound blocks."""
+    return np.where(g > 0, x <= lower, x >= upper)
 
 
 class Method(ABC):

@@ -9,7 +9,7 @@ import numpy as np
 from dfo_engine import _checks
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
-from dfo_engine.methods.base import EPS, Method, Steps, evaluate
+from dfo_engine.methods.base import EPS, Method, Steps, at_bound, evaluate
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import MIN_INTERVAL, forward_difference
 from dfo_engine.methods.surrogate_steps import surrogate_steps
@@ -82,7 +82,7 @@ def _descent_step(
         if (h != previous).any():  # at its floor the stencil would only be repeated
             gradient = yield from forward_difference(x, fx, h, context)  # Step 1.1
             measured = np.isfinite(gradient)
-            blocked = np.where(gradient > 0, x <= context.lower, x >= context.upper)
+            blocked = at_bound(x, gradient, context.lower, context.upper)
             gradient = np.where(measured & ~blocked, gradient, 0.0)
         if math.sqrt(gradient @ gradient) < 4 * epsilon / 5:  # Step 1.2
             # The paper would loop for ever. But a long interval can hide a gradient, so stop only

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from dfo_engine._types import Mask, Vector
-from dfo_engine.methods.base import Steps
-from dfo_engine.methods.quasi_newton.line import Line
+from dfo_engine.methods.base import Steps, at_bound
+from dfo_engine.methods.quasi_newton.line import WORTH, Line
 from dfo_engine.methods.quasi_newton.residual_model import LocalFit
 from dfo_engine.methods.quasi_newton.state import Move, State
 from dfo_engine.methods.quasi_newton.stencil import Slope
@@ -23,8 +23,6 @@ _RADIUS = 3.0
 _QUIET = 0.01
 # The slope of a variable that presses against its bound is measured every so many iterations.
 _RECHECK = 4
-# A regressor's step must add this share of the line search's decrease, like any other trial.
-_WORTH = 0.05
 # A regressor whose steps keep failing sits out ever more iterations, up to this many.
 _LONGEST_PAUSE = 8
 # The Armijo constant on a regressor, as in the paper.
@@ -104,7 +102,7 @@ class ResidualAdviser(Adviser):
         state = self._state
         if not state.bounded:
             return None
-        held = np.where(state.g > 0, state.x == state.lower, state.x == state.upper)
+        held = at_bound(state.x, state.g, state.lower, state.upper)
         held &= (move.x == state.x) & (state.g != 0)
         self._held_for = np.where(held, self._held_for + 1, 0)
         pinned = self._held_for % _RECHECK != 0
@@ -149,7 +147,7 @@ class RegressorAdviser(Adviser):
             return move
         x, fx = move.x, move.fx
         if fit_model(context, *context._data.arrays()):
-            least = max(_WORTH * (state.fx - move.fx), state.noise(move.fx))
+            least = max(WORTH * (state.fx - move.fx), state.noise(move.fx))
             x, fx = yield from follow_path(x, fx, self._path(x), least, context)
         self._pause = self._wait = 0 if fx < move.fx else min(2 * self._pause + 1, _LONGEST_PAUSE)
         return Move(move.t, x, fx, None, move.pairs) if fx < move.fx else move

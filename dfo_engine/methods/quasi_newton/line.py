@@ -13,8 +13,8 @@ from dfo_engine.methods.quasi_newton.state import Move, State
 
 #: Enough trials to cross 30 orders of magnitude in either direction.
 MAX_TRIALS = 20
-# A gradient costs n evaluations and a trial one, so a trial is worth this share of the decrease.
-_WORTH = 0.05
+#: A gradient costs n evaluations and a trial one, so a trial is worth this share of the decrease.
+WORTH = 0.05
 # An extrapolation multiplies the step by at most this, and by more each time f still looks linear.
 _GROWTH = 4.0
 # Backtracking divides the step by a factor in this range, or more once the growth of f is known.
@@ -107,7 +107,7 @@ class Line:
         decrease = self.values[0] - value
         if value > 0:
             decrease = min(decrease, value)  # if f is a misfit, what remains matters more
-        return gain > max(_WORTH * decrease, self.noise)
+        return gain > max(WORTH * decrease, self.noise)
 
     def _backtrack(self) -> tuple[float, float]:
         """Fit f(0) + slope t + c t^p to the nearest values, none of which is a decrease."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfo_engine._types import Matrix, Vector
+from dfo_engine.methods.base import at_bound
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.quasi_newton.curvature import Curvature
 from dfo_engine.methods.quasi_newton.noise import Noise
@@ -81,6 +82,6 @@ class State:
     def guess_curvature(self) -> None:
         """Forget the curvature: the next step moves the most influential variable by its size."""
         sizes = self.sizes
-        held = np.where(self.g > 0, self.x <= self.lower, self.x >= self.upper)
+        held = at_bound(self.x, self.g, self.lower, self.upper)
         influence = np.abs(self.g * sizes)[~held].max(initial=0.0)
         self.curvature = Curvature(sizes / np.sqrt(influence or 1.0))
