@@ -7,7 +7,8 @@ from dfo_engine._version import __version__
 from dfo_engine.engine.journal import load_journal
 from dfo_engine.engine.journal_format import JournalError
 from dfo_engine.engine.optimizer import Optimizer
-from dfo_engine.evaluators.command import CommandObjective
+from dfo_engine.evaluators import command as _command  # noqa: F401  (a released attribute path)
+from dfo_engine.external import CommandObjective
 
 __all__ = [
     "CommandObjective",

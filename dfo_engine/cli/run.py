@@ -15,7 +15,7 @@ from dfo_engine import Status, minimize
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.study import Study, load_study
 from dfo_engine.cli.summary import as_json, as_text
-from dfo_engine.evaluators.command import CommandError
+from dfo_engine.external import CommandError
 
 _EXIT_CODES = {
     Status.CONVERGED: ExitCode.SUCCESS,

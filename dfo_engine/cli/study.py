@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dfo_engine.cli.toml_file import read_toml, refuse_accidental_escapes
-from dfo_engine.evaluators.command import CommandObjective
+from dfo_engine.external import CommandObjective
 
 
 class _Kind(NamedTuple):

@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from dfo_engine.evaluators.command.encoding import detect_encoding
+from dfo_engine.external.encoding import detect_encoding
 
 _STRING_OR_COMMENT = re.compile(r"""'[^'\n]*'|"(?:\\.|[^"\\\n])*"|#.*""")
 # In "C:\temp\new" TOML finds a tab and a line break, and in "misfit\b" a backspace.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dfo_engine.evaluators.command.encoding import detect_encoding
+from dfo_engine.external.encoding import detect_encoding
 
 # {name} or {name:20.12e}. After a dollar sign the braces belong to a shell script.
 _PLACEHOLDER = re.compile(r"(?<!\$)\{([^{}:\r\n]+)(?::([<>]?[-+ ]?#?\d*(?:\.\d+)?[eEfFgG]))?\}")

@@ -6,7 +6,7 @@ import time
 import psutil
 import pytest
 
-from dfo_engine.evaluators.command import CommandError, CommandObjective
+from dfo_engine.external import CommandError, CommandObjective
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses setsid and a subreaper")
 
@@ -79,7 +79,7 @@ def test_a_program_that_signals_its_own_group_harms_only_itself(tmp_path):
 def test_the_program_does_not_outlive_its_caller(tmp_path, pids, number):
     code = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "from dfo_engine.evaluators.command import CommandObjective\n"
+        "from dfo_engine.external import CommandObjective\n"
         f"CommandObjective(**{options(tmp_path, 'wait')!r})([0])"
     )
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.DEVNULL) as caller:

@@ -5,7 +5,7 @@ import re
 from collections import deque
 from pathlib import Path
 
-from dfo_engine.evaluators.command.encoding import HEAD_BYTES, detect_encoding
+from dfo_engine.external.encoding import HEAD_BYTES, detect_encoding
 
 #: The value is usually near the end, so a long log is searched from there, this much at first.
 _FIRST_WINDOW_BYTES = 1 << 20

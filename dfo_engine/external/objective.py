@@ -17,9 +17,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dfo_engine.evaluators.command.inputs import Inputs, PathLike, inner_name
-from dfo_engine.evaluators.command.output import read_end, read_value
-from dfo_engine.evaluators.command.process import Job, run_program
+from dfo_engine.external.inputs import Inputs, PathLike, inner_name
+from dfo_engine.external.output import read_end, read_value
+from dfo_engine.external.process import Job, run_program
 
 _STDOUT, _STDERR, _RECORD = "dfo-stdout.txt", "dfo-stderr.txt", "dfo-command.txt"
 #: How much of the end of stderr a failure quotes: a short traceback, and no more, as it is

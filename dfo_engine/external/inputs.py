@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-from dfo_engine.evaluators.command.placeholders import Template, fill_argument, placeholder_names
+from dfo_engine.external.placeholders import Template, fill_argument, placeholder_names
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

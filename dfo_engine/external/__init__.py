@@ -1,5 +1,5 @@
 """External programs as objectives."""
 
-from dfo_engine.evaluators.command.objective import CommandError, CommandObjective
+from dfo_engine.external.objective import CommandError, CommandObjective
 
 __all__ = ["CommandError", "CommandObjective"]

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from dfo_engine.evaluators.command.output import read_value
+from dfo_engine.external.output import read_value
 
 
 @pytest.fixture

@@ -2,12 +2,13 @@ import math
 import os
 import pickle
 import re
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from dfo_engine.evaluators.command import CommandError, CommandObjective
+from dfo_engine.external import CommandError, CommandObjective
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="the simulators are sh scripts")
 
@@ -186,3 +187,13 @@ def test_mistakes_are_refused_before_anything_runs(arguments, message):
 def test_a_point_of_the_wrong_length_is_refused():
     with pytest.raises(ValueError, match="one value for each"):
         shell("echo 1")([1, 2])
+
+
+def test_the_released_import_paths_work():
+    code = (
+        "import dfo_engine as d, dfo_engine.external as e\n"
+        "assert d.evaluators.command.CommandError is e.CommandError\n"
+        "from dfo_engine.evaluators.command.objective import CommandObjective\n"
+        "assert CommandObjective is d.CommandObjective"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
