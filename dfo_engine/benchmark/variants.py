@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -13,6 +14,7 @@ import scipy.optimize
 from dfo_engine._types import Vector
 from dfo_engine.benchmark.problems.problem import Problem
 
+START_SPREAD = 0.1  # a perturbed start is within this share of the standard one
 UNIT_DECADES = 3  # units range from a thousandth to a thousand times the problem's own
 RELATIVE_NOISE = 1e-3  # standard deviation; typical of a Monte Carlo or adaptive-grid output
 DIGITS = 6  # what C's %g prints
@@ -27,11 +29,14 @@ def _exact(x: Vector, value: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """A problem as a solver meets it: `truth` is judged, `observe(x, truth(x))` is seen."""
+    """A problem as a solver meets it: `truth` is judged, `observe(x, truth(x))` is seen.
 
-    truth: Callable[[Vector], float]
+    Both are numbers, or for a fit vectors of residuals.
+    """
+
+    truth: Callable[[Vector], Any]
     x0: Vector
-    observe: Callable[[Vector, float], float] = _exact
+    observe: Callable[[Vector, Any], Any] = _exact
     box: tuple[Vector, Vector] | None = None
 
 
@@ -45,8 +50,9 @@ def _uniform(x: Vector, seed: int) -> float:
     return (_hash(data + b"%d" % seed) + 0.5) / 2**48
 
 
-def _generator(problem: Problem, seed: int) -> np.random.Generator:
-    return np.random.default_rng(_hash(f"{problem.name} {seed}".encode()))
+def problem_generator(name: str, seed: int) -> np.random.Generator:
+    """Return random numbers that depend on a problem's name and `seed` alone."""
+    return np.random.default_rng(_hash(f"{name} {seed}".encode()))
 
 
 def _smooth(problem: Problem, seed: int) -> Instance:
@@ -58,7 +64,9 @@ def _in_units(fun: Callable[[Vector], float], units: Vector, x: Vector) -> float
 
 
 def _scaled(problem: Problem, seed: int) -> Instance:
-    units = 10.0 ** _generator(problem, seed).uniform(-UNIT_DECADES, UNIT_DECADES, problem.n)
+    units = 10.0 ** problem_generator(problem.name, seed).uniform(
+        -UNIT_DECADES, UNIT_DECADES, problem.n
+    )
     return Instance(partial(_in_units, problem.fun, units), problem.x0 * units)
 
 
@@ -116,7 +124,7 @@ def _bounded(problem: Problem, seed: int) -> Instance:
     lower, upper = np.minimum(x0, target) - margin, np.maximum(x0, target) + margin
     # A variable that starts at its optimum moves by rounding only, and cannot be cut off.
     moving = np.flatnonzero(abs(travel) > 1e-3 * abs(travel).max())
-    for j in _generator(problem, seed).permutation(moving)[: (len(moving) + 1) // 2]:
+    for j in problem_generator(problem.name, seed).permutation(moving)[: (len(moving) + 1) // 2]:
         (upper if travel[j] > 0 else lower)[j] = x0[j] + travel[j] / 2
     return Instance(problem.fun, x0, box=(lower, upper))
 

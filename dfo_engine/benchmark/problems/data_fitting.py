@@ -163,7 +163,7 @@ def osbornea(x: Vector) -> float:
 
 
 _OSBORNEB_T = np.arange(65) / 10
-_OSBORNEB_Y = np.array([
+OSBORNEB_Y = np.array([
     1.366, 1.191, 1.112, 1.013, 0.991, 0.885, 0.831, 0.847, 0.786, 0.725, 0.746, 0.679, 0.608,
     0.655, 0.616, 0.606, 0.602, 0.626, 0.651, 0.724, 0.649, 0.649, 0.694, 0.644, 0.624, 0.661,
     0.612, 0.558, 0.533, 0.495, 0.5, 0.423, 0.395, 0.375, 0.372, 0.391, 0.396, 0.405, 0.428,
@@ -172,11 +172,16 @@ _OSBORNEB_Y = np.array([
 ])  # fmt: skip
 
 
-def osborneb(x: Vector) -> float:
-    """Osborne's fit of three Gaussian peaks on an exponential background."""
+def osborneb_model(x: Vector) -> Vector:
+    """Three Gaussian peaks on an exponential background."""
     heights, precisions, centres = x[1:4], x[5:8], x[8:]
     peaks = np.exp(-precisions * (_OSBORNEB_T[:, None] - centres) ** 2) @ heights
-    return _sum_of_squares(x[0] * np.exp(-_OSBORNEB_T * x[4]) + peaks - _OSBORNEB_Y)
+    return x[0] * np.exp(-_OSBORNEB_T * x[4]) + peaks
+
+
+def osborneb(x: Vector) -> float:
+    """Osborne's second fit."""
+    return _sum_of_squares(osborneb_model(x) - OSBORNEB_Y)
 
 
 _WATSON_T = np.arange(1, 30)[:, None] / 29
