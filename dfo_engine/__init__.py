@@ -1,5 +1,6 @@
 """Minimise expensive black-box functions without derivatives."""
 
+from dfo_engine._least_squares import least_squares
 from dfo_engine._minimize import minimize
 from dfo_engine._scipy import scipy_method
 from dfo_engine._status import Status
@@ -16,6 +17,7 @@ __all__ = [
     "Optimizer",
     "Status",
     "__version__",
+    "least_squares",
     "load_journal",
     "minimize",
     "scipy_method",

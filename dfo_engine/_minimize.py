@@ -1,15 +1,13 @@
 """The main entry point."""
 
-import reprlib
 from collections.abc import Callable
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from dfo_engine.engine.driver import Driver
+from dfo_engine.engine.driver import drive
 from dfo_engine.engine.journal import PathLike
-from dfo_engine.evaluators.resolve import resolve_evaluator
 
 
 def minimize(
@@ -105,20 +103,14 @@ def minimize(
     >>> result.x.round(3)
     array([ 3., -1.])
     """
-    if not callable(fun):
-        raise TypeError(f"fun is {reprlib.repr(fun)}; it must be a function of x.")
-    if on_error not in ("skip", "raise"):
-        raise ValueError(f"on_error is {on_error!r}; choose 'skip' or 'raise'.")
-    if progress not in (None, True, False):
-        raise ValueError(f"progress is {progress!r}; choose True, False or None.")
-    evaluator, workers = resolve_evaluator(evaluator, workers, timeout, fun)
-    driver = Driver(
+    return drive(
         fun,
-        args if isinstance(args, tuple) else (args,),
         x0,
-        on_error,
+        args,
+        misfit=None,
         method=method,
         surrogate=surrogate,
+        evaluator=evaluator,
         workers=workers,
         bounds=bounds,
         x_scale=x_scale,
@@ -127,8 +119,10 @@ def minimize(
         max_time=max_time,
         f_target=f_target,
         tol=tol,
+        timeout=timeout,
+        on_error=on_error,
         journal=journal,
         callback=callback,
+        progress=progress,
         random_state=random_state,
     )
-    return driver.run(evaluator, timeout, progress)

@@ -8,14 +8,17 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from dfo_engine._types import Vector
+
 Kind: TypeAlias = Literal["ok", "non-finite", "error", "timeout", "crash"]
 
 
 class Outcome(NamedTuple):
     """The value of one evaluation, or why it has none."""
 
-    #: What the objective returned, infinities included; NaN if it did not return.
-    value: float
+    #: What the objective returned, infinities included; NaN if it did not return. A vector is
+    #: "ok" until the engine has looked at its entries.
+    value: float | Vector
     kind: Kind = "ok"
     #: Seconds spent in the objective; NaN if nobody measured it.
     duration: float = math.nan
@@ -27,9 +30,9 @@ class Outcome(NamedTuple):
     error: BaseException | None = None
 
 
-def returned(value: float, duration: float = math.nan) -> Outcome:
-    """Return the outcome of an evaluation that gave a number."""
-    if math.isfinite(value):
+def returned(value: float | Vector, duration: float = math.nan) -> Outcome:
+    """Return the outcome of an evaluation that gave a number or a vector."""
+    if isinstance(value, np.ndarray) or math.isfinite(value):
         return Outcome(value, "ok", duration)
     return Outcome(value, "non-finite", duration, f"fun returned {value}")
 
@@ -49,7 +52,7 @@ def as_number(value: object, source: str = "fun returned") -> float:
     if array.size != 1:
         raise ValueError(
             f"{source} an array of shape {array.shape}; it must return one number. "
-            "For residuals r, return r @ r."
+            "For residuals r, call least_squares, or return r @ r."
         )
     if array.dtype.kind not in "fiu":
         raise TypeError(
@@ -57,3 +60,22 @@ def as_number(value: object, source: str = "fun returned") -> float:
             "number, or NaN where the evaluation fails."
         )
     return float(array.reshape(()))
+
+
+def as_outputs(value: object, source: str = "fun returned") -> float | Vector:
+    """Convert an objective's value to a new, flat vector; a single number stays one."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and all(isinstance(v, numbers.Number) for v in array.flat):
+            array = array.astype(np.float64)
+    except (ValueError, TypeError):  # ragged, or complex among the objects
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(
+            f"{source} {reprlib.repr(value)} ({type(value).__name__}); it must return one array "
+            "of real numbers, or NaN where the evaluation fails."
+        )
+    vector = array.astype(np.float64).ravel()
+    if isinstance(value, np.ma.MaskedArray):
+        vector[np.ma.getmaskarray(value).ravel()] = math.nan
+    return vector if array.ndim else float(vector[0])

@@ -1,85 +1,115 @@
-"""The loop that joins an `Optimizer` to an evaluator."""
+"""The loop that joins a run to an evaluator."""
 
 import contextlib
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
 from dfo_engine._outcome import Outcome
+from dfo_engine._types import Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.optimizer import Optimizer
 from dfo_engine.engine.problem import describe
 from dfo_engine.engine.progress import progress_bar
-from dfo_engine.evaluators.base import Evaluator, Pool
+from dfo_engine.engine.run import Run
+from dfo_engine.evaluators._objective import VectorValued
+from dfo_engine.evaluators.base import Pool
+from dfo_engine.evaluators.resolve import resolve_evaluator
 
 _EXCEPTIONS = {"timeout": TimeoutError, "non-finite": ValueError}
 
 
-class Driver(Optimizer):
-    """An Optimizer that has its points evaluated, and records each as soon as it finishes."""
+def drive(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    *,
+    evaluator: Any,
+    workers: int | None,
+    timeout: float | None,
+    on_error: str,
+    progress: bool | None,
+    **options: Any,
+) -> OptimizeResult:
+    """Check the options that concern evaluation, and run to the end; `options` are `Run`'s."""
+    if not callable(fun):
+        raise TypeError(f"fun is {reprlib.repr(fun)}; it must be a function of x.")
+    if on_error not in ("skip", "raise"):
+        raise ValueError(f"on_error is {on_error!r}; choose 'skip' or 'raise'.")
+    if progress not in (None, True, False):
+        raise ValueError(f"progress is {progress!r}; choose True, False or None.")
+    evaluator, workers = resolve_evaluator(evaluator, workers, timeout, fun)
+    args = args if isinstance(args, tuple) else (args,)
+    names = getattr(fun, "names", None)
+    has_names = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    run = Run(
+        x0,
+        names=list(names or ()) if has_names else None,
+        problem=lambda: describe(fun, args, has_names),
+        workers=workers,
+        **options,
+    )
+    called = fun if run.ledger.misfit is None else VectorValued(fun)
+    return Driver(run, on_error).finish(lambda: evaluator.open(called, args, timeout), progress)
 
-    def __init__(
-        self, fun: Callable[..., Any], args: tuple[Any, ...], x0: Any, on_error: str, **options: Any
-    ) -> None:
-        names = getattr(fun, "names", None)
-        if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
-            self._names = list(names)
-        self._fun, self._args, self._on_error = fun, args, on_error
+
+class Driver:
+    """Has a run's points evaluated, and records each as soon as it finishes."""
+
+    def __init__(self, run: Run, on_error: str) -> None:
+        self._run, self._on_error = run, on_error
         # The failure to warn of. A NaN waits, in case a later failure has a traceback to show.
         self._failure: str | None = None
         self._failure_is_telling = self._warned = False
-        super().__init__(x0, **options)
 
-    def run(
-        self, evaluator: Evaluator, timeout: float | None, progress: bool | None
+    def finish(
+        self,
+        open_pool: Callable[[], contextlib.AbstractContextManager[Pool]],
+        progress: bool | None,
     ) -> OptimizeResult:
         """Evaluate batches until the run ends."""
-        if self.done:  # the journal holds the whole run, so no worker need start
-            return self.result()
-        replayed = len(self._ledger.entries) + len(self._finished)
+        run = self._run
+        if run.ending is not None:  # the journal holds the whole run, so no worker need start
+            return run.result()
         try:
-            with (
-                evaluator.open(self._fun, self._args, timeout) as pool,
-                progress_bar(progress, self._rules.max_evals, replayed) as show,
-            ):
-                while self._ending is None:
+            with open_pool() as pool, progress_bar(progress, run.rules.max_evals, run.nfev) as show:
+                while run.ending is None:
                     self._evaluate(pool, show)
-                    self._proceed()
+                    run.proceed()
                     if self._failure_is_telling:
                         self._warn_of_failure()
         except KeyboardInterrupt as error:
-            self._interrupt(error)
+            run.interrupt(error)
             warn("The run was interrupted; the result holds the best point so far.")
         except BaseException as error:
-            self._interrupt(error)
+            run.interrupt(error)
             is_free = isinstance(getattr(error, "result", None), OptimizeResult | None)
-            if is_free and self._ledger.failed < len(self._ledger.entries):
+            if is_free and run.ledger.failed < run.nfev:
                 with contextlib.suppress(AttributeError):
-                    error.result = self.result()  # type: ignore[attr-defined]
+                    error.result = run.result()  # type: ignore[attr-defined]
                     error.add_note("The run so far is in this exception's attribute `result`.")
             raise
         self._warn_of_failure()
-        return self.result()
-
-    def _problem(self) -> dict[str, Any]:
-        return describe(self._fun, self._args, self._names is not None)
+        return run.result()
 
     def _evaluate(self, pool: Pool, show: Callable[[float], None] | None) -> None:
-        for row, outcome in pool.evaluate(self.ask(), self._keep_going):
+        run, points = self._run, self._run.ask()
+        for row, returned in pool.evaluate(points, run.keep_going):
+            run.check([("fun returned", returned.value)])
+            outcome, kept = run.score(returned)
             if outcome.kind == "ok":
-                self._record(row, outcome)
+                run.record(row, outcome, kept)
             else:
-                self._fail(row, outcome)
+                self._fail(row, points[row], outcome, kept)
             if show is not None:
-                show(min(self._ledger.best_fun, outcome.value))
+                show(min(run.ledger.best_fun, float(outcome.value)))
 
-    def _fail(self, row: int, outcome: Outcome) -> None:
-        at_start = self._is_start(row)
+    def _fail(self, row: int, x: Vector, outcome: Outcome, kept: int | None) -> None:
+        at_start = self._run.is_start(row)
         fatal = self._on_error == "raise" or (at_start and outcome.kind != "non-finite")
         # A failure that is raised stays out of the journal, so that it is tried again.
-        self._record(row, outcome, durable=not fatal)
-        x = self._request.points[self._pending[row]]
+        self._run.record(row, outcome, kept, durable=not fatal)
         if fatal and outcome.error is not None:
             raise outcome.error
         if fatal:
@@ -91,7 +121,7 @@ class Driver(Optimizer):
         self._failure_is_telling = outcome.kind != "non-finite"
         if self._failure_is_telling or self._failure is None:
             self._failure = f"at x = {x}:\n{outcome.traceback or outcome.reason}"
-        if self._failure_is_telling and self._ledger.entries:  # until then, x0 may yet raise
+        if self._failure_is_telling and self._run.ledger.entries:  # until then, x0 may yet raise
             self._warn_of_failure()
 
     def _warn_of_failure(self) -> None:

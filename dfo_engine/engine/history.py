@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dfo_engine._extras import require
 from dfo_engine._outcome import Outcome
 from dfo_engine._types import Matrix, Vector
+from dfo_engine.engine.outputs import Outputs
 
 _COLUMNS = ("fun", "round", "purpose", "outcome", "reason", "duration", "time")
 
@@ -24,12 +25,16 @@ class Entry(NamedTuple):
     reason: str
     duration: float
     time: float
+    #: The row of its vector among the run's `Outputs`, if it gave one.
+    row: int | None = None
 
     @classmethod
-    def of(cls, outcome: Outcome, round: int, purpose: str, time: float) -> "Entry":
+    def of(
+        cls, outcome: Outcome, round: int, purpose: str, time: float, row: int | None
+    ) -> "Entry":
         """Drop the exception and traceback, which would keep the objective's frames alive."""
         value, kind, duration, reason, _, _ = outcome
-        return tuple.__new__(cls, (value, round, purpose, kind, reason, duration, time))  # faster
+        return tuple.__new__(cls, (value, round, purpose, kind, reason, duration, time, row))
 
 
 class History:
@@ -38,11 +43,18 @@ class History:
     Each attribute is an array with one row an evaluation, in the user's units.
     """
 
+    _outputs: Outputs | None = None  # the default serves histories pickled without it
+
     def __init__(
-        self, blocks: Sequence[Matrix], entries: Sequence[Entry], names: Sequence[str]
+        self,
+        blocks: Sequence[Matrix],
+        entries: Sequence[Entry],
+        names: Sequence[str],
+        outputs: Outputs | None = None,
     ) -> None:
         self._blocks = list(blocks)
         self._entries = list(entries)
+        self._outputs = outputs
         #: The name of each variable, from the objective's ``names`` or else ``x0``, ``x1``, ...
         self.names = tuple(names)
 
@@ -61,8 +73,21 @@ class History:
 
     @cached_property
     def fun(self) -> Vector:
-        """The values; not finite where the evaluation failed."""
+        """The values, or a fit's costs; not finite where the evaluation failed."""
         return self._column("fun", float)
+
+    @cached_property
+    def residuals(self) -> Matrix | None:
+        """In a fit, the vectors that ``fun`` returned, not divided by sigma; otherwise None.
+
+        A long run keeps them in a temporary file until this is read.
+        """
+        if (outputs := self._outputs) is None:
+            return None
+        rows = np.empty((len(self), outputs.size or 0))
+        for row, entry in zip(rows, self._entries, strict=True):
+            row[:] = outputs[entry.row]
+        return rows
 
     @cached_property
     def round(self) -> NDArray[np.int_]:

@@ -13,9 +13,19 @@ from scipy.optimize import OptimizeResult
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._warn import warn
-from dfo_engine.engine.journal_format import Contents, JournalError, encode, parse
+from dfo_engine.engine.journal_format import (
+    FIT,
+    Contents,
+    JournalError,
+    encode,
+    parse,
+    read_jacobian,
+    read_weights,
+)
 from dfo_engine.engine.ledger import Ledger
+from dfo_engine.engine.outputs import Outputs
 from dfo_engine.engine.problem import check_problem
+from dfo_engine.fit.result import describe_fit
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -44,18 +54,18 @@ class Journal:
             _lock(self._file, self.path)
             with open(self._file, "rb", closefd=False) as file:
                 file.seek(0)
-                data = file.read(os.fstat(self._file).st_size)
-            self.contents = parse(data, self.path)
+                size = os.fstat(self._file).st_size
+                self.contents = parse(file, size, self.path)
             if any(segment.records for segment in self.contents.segments):
                 check_problem(self.path, self.contents.header or {}, self.contents.end, header)
             else:  # nothing to lose, as when x0 failed and another is tried
-                self.contents = Contents()
+                self.contents = Contents(outputs=Outputs() if header["version"] == FIT else None)
         except BaseException:
             self.close()
             raise
         self._lines, self._size = self.contents.lines, self.contents.size
-        self._torn = len(data) != self._size
-        self._open_line = self._size > 0 and data[self._size - 1] != ord("\n")
+        self._torn = size != self._size
+        self._open_line = self.contents.open_line
         self._queue = [] if self.contents.header else [header]
 
     def queue(self, fields: dict[str, Any]) -> None:
@@ -95,27 +105,37 @@ def load_journal(path: PathLike) -> OptimizeResult:
     Returns
     -------
     OptimizeResult
-        As from `minimize`. If the run has not ended, or was killed, ``status`` is None.
+        As from `minimize` or `least_squares`. If the run has not ended, or was killed,
+        ``status`` is None.
 
     Raises
     ------
     JournalError
         If the file is damaged, of a newer format, or no journal.
     """
-    contents = parse(Path(path).expanduser().read_bytes(), os.fspath(path))
+    with Path(path).expanduser().open("rb") as file:
+        contents = parse(file, os.fstat(file.fileno()).st_size, os.fspath(path))
     header, end = contents.header or {}, contents.end or {}
-    ledger = Ledger(np.array(header.get("x0", [])), header.get("names"))
+    x0, misfit = np.array(header.get("x0", [])), None
+    if contents.weights is not None:
+        misfit, lower, upper = read_weights(contents.weights)
+        if misfit.loss.name != "unknown":
+            contents.rescore(misfit)
+    ledger = Ledger(x0, header.get("names"), misfit, contents.outputs)
     for segment in contents.segments:
         for record in segment.in_order():
             ledger.add(record.x[None], [record.entry])
     if end.get("fun") is not None:  # the lowest value may lie outside the last run's bounds
-        ledger.best_x, ledger.best_fun = end["x"], end["fun"]
-    return ledger.result(
+        ledger.prefer(np.array(end["x"]))
+    result = ledger.result(
         Ending(Status[end["status"]], end["message"]) if end else None,
         end.get("nit", 0),
         surrogate_gain=end.get("surrogate_gain"),
         noise=end.get("noise"),
     )
+    if misfit is None:
+        return result
+    return describe_fit(result, misfit, np.clip(x0, lower, upper), lower, upper, read_jacobian(end))
 
 
 def _lock(file: int, path: str) -> None:

@@ -1,19 +1,26 @@
 """The text of a journal: JSON lines, each numbered and checksummed. See docs/failures.rst."""
 
+import base64
 import codecs
 import json
 import math
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from dfo_engine._outcome import Outcome
 from dfo_engine._types import Vector
 from dfo_engine.engine.history import Entry
+from dfo_engine.engine.outputs import Outputs
+from dfo_engine.fit.misfit import Misfit
+from dfo_engine.fit.result import Jacobian
 
 FORMAT = "dfo_engine journal"
-VERSION = 1
+#: Version 2 adds residuals, so only a fit needs it.
+SCALAR, FIT = 1, 2
 _MAGIC = json.dumps({"format": FORMAT}).encode()[:-1]
 _CHECKSUM = b', "crc": "'
 
@@ -52,9 +59,28 @@ class Contents:
     segments: list[Segment] = field(default_factory=lambda: [Segment()])
     #: The last line, if it says how the run ended.
     end: dict[str, Any] | None = None
+    #: A fit's residuals, and the last line that says how they are weighed.
+    outputs: Outputs | None = None
+    weights: dict[str, Any] | None = None
     lines: int = 0
     #: Bytes up to the end of the last whole line; what follows is a write that was cut short.
     size: int = 0
+    #: Whether the last whole line lacks its line end.
+    open_line: bool = False
+
+    def rescore(self, misfit: Misfit) -> None:
+        """Compute a fit's costs anew, since sigma or the loss may have changed."""
+        assert self.outputs is not None
+        for segment in self.segments:
+            for k, record in enumerate(segment.records):
+                if record.entry.row is not None:
+                    residuals = self.outputs[record.entry.row]
+                    misfit.check(residuals, None, "the journal has")
+                    new = misfit.score(Outcome(residuals))
+                    entry = record.entry._replace(
+                        fun=float(new.value), outcome=new.kind, reason=new.reason
+                    )
+                    segment.records[k] = record._replace(entry=entry)
 
 
 def encode(fields: dict[str, Any], number: int) -> bytes:
@@ -63,19 +89,46 @@ def encode(fields: dict[str, Any], number: int) -> bytes:
     return b'%s%s%08x"}\n' % (body, _CHECKSUM, zlib.crc32(body))
 
 
-def header_fields(x0: Vector, names: Any, problem: dict[str, Any]) -> dict[str, Any]:
+def header_fields(x0: Vector, names: Any, problem: dict[str, Any], is_fit: bool) -> dict[str, Any]:
     """Return the fields of the first line."""
-    return {"format": FORMAT, "version": VERSION, "x0": x0.tolist(), "names": names, **problem}
+    version = FIT if is_fit else SCALAR
+    return {"format": FORMAT, "version": version, "x0": x0.tolist(), "names": names, **problem}
 
 
-def record_fields(record: Record) -> dict[str, Any]:
+def record_fields(record: Record, outputs: Outputs | None) -> dict[str, Any]:
     """Return the fields of an evaluation. JSON has no NaN or infinity, so those are strings."""
     entry = {
         name: str(value) if isinstance(value, float) and not math.isfinite(value) else value
         for name, value in record.entry._asdict().items()
     }
+    if entry.pop("row") is not None and outputs is not None:
+        entry["residuals"] = _pack(outputs[record.entry.row])
     place = {"batch": record.batch, "slot": record.slot}
     return {"type": "evaluation", "x": record.x.tolist(), **entry, **place}
+
+
+def weights_fields(misfit: Misfit, lower: Vector, upper: Vector) -> dict[str, Any]:
+    """Return the fields of the line that holds a fit's settings."""
+    return {
+        "type": "weights",
+        "sigma": None if misfit.sigma is None else _pack(misfit.sigma),
+        "loss": misfit.loss.name,
+        "f_scale": misfit.loss.f_scale,
+        "absolute_sigma": misfit.absolute_sigma,
+        "lower": _pack(lower),
+        "upper": _pack(upper),
+    }
+
+
+def read_weights(fields: dict[str, Any]) -> tuple[Misfit, Vector, Vector]:
+    """Return a fit's settings and bounds. A loss that was a function keeps only its name."""
+    sigma = None if fields["sigma"] is None else _unpack(fields["sigma"])
+    is_named = fields["loss"] != "callable"
+    misfit = Misfit(
+        sigma, fields["loss"] if is_named else "linear", fields["f_scale"], fields["absolute_sigma"]
+    )
+    misfit.loss.name = fields["loss"] if is_named else "unknown"
+    return misfit, _unpack(fields["lower"]), _unpack(fields["upper"])
 
 
 def restart_fields(start: tuple[Vector, float] | None) -> dict[str, Any]:
@@ -84,41 +137,67 @@ def restart_fields(start: tuple[Vector, float] | None) -> dict[str, Any]:
     return {"type": "restart", "x": x, "fun": fun}
 
 
-def end_fields(result: Any, data: Any) -> dict[str, Any]:
+def end_fields(result: Any, data: Any, jacobian: Jacobian | None) -> dict[str, Any]:
     """Return the fields of the line that says how a run ended."""
     fields = {"type": "end", "status": result.status.name, "message": result.message}
     fields |= {"x": result.x.tolist(), "nit": result.nit}
     for name in ("fun", "surrogate_gain", "noise"):
-        value = result[name]
+        value = result.get("cost", result.fun) if name == "fun" else result[name]
         fields[name] = float(value) if value is not None and math.isfinite(value) else None
+    if jacobian is not None:
+        fields |= {"jac": _pack(jacobian.matrix), "jac_error": _pack(jacobian.error)}
+        fields["jac_at_solution"] = jacobian.at_solution
     return fields | {"data": data}
 
 
-def parse(data: bytes, path: str) -> Contents:
-    """Read a whole journal, or raise `JournalError`."""
+def read_jacobian(end: dict[str, Any]) -> Jacobian | None:
+    """Return the Jacobian on an end line, if it has one."""
+    if "jac" not in end:
+        return None
+    error = _unpack(end["jac_error"])
+    return Jacobian(_unpack(end["jac"]).reshape(-1, len(error)), error, end["jac_at_solution"])
+
+
+def _pack(numbers: Vector) -> str:
+    return base64.b64encode(numbers.astype("<f8").tobytes()).decode()
+
+
+def _unpack(text: str) -> Vector:
+    return np.frombuffer(base64.b64decode(text), "<f8").astype(np.float64)
+
+
+def parse(file: BinaryIO, size: int, path: str) -> Contents:
+    """Read the first `size` bytes of a journal, a line at a time, or raise `JournalError`."""
     contents = Contents()
-    text = data.removeprefix(codecs.BOM_UTF8)
+    head = file.read(min(size, len(codecs.BOM_UTF8 + _MAGIC)))
+    text = head.removeprefix(codecs.BOM_UTF8)
     if not (text.startswith(_MAGIC) or _MAGIC.startswith(text)):
         raise JournalError(f"{path} is not a dfo_engine journal. Give journal another path.")
-    lines = text.split(b"\n")
-    _check_version(lines[0], path)
-    offset = len(data) - len(text)
-    for number, line in enumerate(lines, 1):
-        offset += len(line) + 1
+    offset = file.seek(len(head) - len(text))
+    for number, line in enumerate(_lines(file, size - offset), 1):
+        offset += len(line)
+        if number == 1:
+            _check_version(line, path)
         if not line.strip():
             continue
         try:
             _read_line(line.rstrip(), contents)
         except (ValueError, KeyError, TypeError):
-            if number == len(lines) and not _runs_on(line):
+            if not line.endswith(b"\n") and not _runs_on(line):
                 break  # no line end: the write was cut short
             raise JournalError(
                 f"The journal {path} is damaged at line {number}. Restore it from a backup, or "
                 f"resume from a copy that holds only the {number - 1} lines before that one."
             ) from None
         contents.lines += 1
-        contents.size = min(offset, len(data))
+        contents.size, contents.open_line = offset, not line.endswith(b"\n")
     return contents
+
+
+def _lines(file: BinaryIO, size: int) -> Iterator[bytes]:
+    while size > 0 and (line := file.readline(size)):
+        size -= len(line)
+        yield line
 
 
 def _runs_on(line: bytes) -> bool:
@@ -131,10 +210,10 @@ def _check_version(first_line: bytes, path: str) -> None:
         version = json.loads(first_line)["version"]
     except (ValueError, KeyError):
         return  # cut or damaged, which the line's own check tells apart
-    if version != VERSION:
+    if version not in (SCALAR, FIT):
         raise JournalError(
-            f"The journal {path} has format version {version}, but this release reads version "
-            f"{VERSION}. Upgrade dfo_engine, since a newer release wrote it."
+            f"The journal {path} has format version {version}, but this release reads up to "
+            f"version {FIT}. Upgrade dfo_engine, since a newer release wrote it."
         )
 
 
@@ -146,9 +225,15 @@ def _read_line(line: bytes, contents: Contents) -> None:
     contents.end = None
     if contents.header is None:
         contents.header = fields
+        contents.outputs = Outputs() if fields["version"] == FIT else None
+    elif fields["type"] == "weights":
+        contents.weights = {name: fields[name] for name in fields.keys() - {"line", "crc"}}
     elif fields["type"] == "evaluation":
         for name in ("fun", "duration"):
             fields[name] = float(fields[name])
+        fields["row"] = None
+        if contents.outputs is not None and "residuals" in fields:
+            fields["row"] = contents.outputs.add(_unpack(fields["residuals"]))
         entry = Entry(*(fields[name] for name in Entry._fields))
         record = Record(fields["batch"], fields["slot"], np.array(fields["x"]), entry)
         contents.segments[-1].records.append(record)

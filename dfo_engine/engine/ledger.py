@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,28 @@ import numpy as np
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.engine.history import Entry, History
+from dfo_engine.engine.outputs import Outputs
 from dfo_engine.engine.result import Result
+from dfo_engine.fit.misfit import Misfit
 
 
 class Ledger:
     """Every finished evaluation, with the best one, the rounds and the failures."""
 
-    def __init__(self, x0: Vector, names: Sequence[str] | None) -> None:
+    def __init__(
+        self,
+        x0: Vector,
+        names: Sequence[str] | None,
+        misfit: Misfit | None = None,
+        outputs: Outputs | None = None,
+    ) -> None:
+        #: In a fit, how residuals are weighed, and where they are kept.
+        self.misfit, self.outputs = misfit, outputs
         self.names = names or [f"x{j}" for j in range(len(x0))]
         self.entries: list[Entry] = []
         self._blocks: list[Matrix] = []
         self.best_x, self.best_fun = x0, math.inf
+        self._best_row: int | None = None
         self.rounds = 0
         self.failed = 0
         #: How many of the latest evaluations failed without a success between them.
@@ -34,16 +46,36 @@ class Ledger:
                 continue
             self.streak = 0
             if entry.fun < self.best_fun and eligible:
-                self.best_x, self.best_fun = points[row], entry.fun
+                self.best_x, self.best_fun, self._best_row = points[row], entry.fun, entry.row
         if entries:
             self._blocks.append(points)
             self.entries += entries
             self.rounds = max(self.rounds, entries[-1].round)
 
+    def find(self, x: Vector) -> Entry | None:
+        """Return the lowest successful evaluation at `x`, if there is one."""
+        matches = (same for block in self._blocks for same in (block == x).all(axis=1))
+        found = [e for e in compress(self.entries, matches) if e.outcome == "ok"]
+        return min(found, key=lambda entry: entry.fun, default=None)
+
+    def prefer(self, x: Vector) -> None:
+        """Report the evaluated point `x` in place of the lowest."""
+        if (entry := self.find(x)) is not None:
+            self.best_x, self.best_fun, self._best_row = x, entry.fun, entry.row
+
+    def residuals(self, row: int | None) -> Vector:
+        """Return a fit's weighted residuals in a row of the outputs; NaN for None."""
+        assert self.misfit is not None and self.outputs is not None
+        return self.outputs[row] if row is None else self.misfit.weigh(self.outputs[row])
+
     def progress(self, nit: int) -> Result:
         """Return the part of the result that takes constant time to make."""
+        value = self.best_fun if self.best_fun < math.inf else math.nan
+        values: dict[str, Any] = {"fun": value}
+        if self.misfit is not None:
+            values = {"cost": value, "fun": self.residuals(self._best_row)}
         return Result(
-            fun=self.best_fun if self.best_fun < math.inf else math.nan,
+            **values,
             x=np.array(self.best_x),
             nfev=len(self.entries),
             nit=nit,
@@ -60,5 +92,5 @@ class Ledger:
             status=status,
             **self.progress(nit),
             **more,
-            history=History(self._blocks, self.entries, self.names),
+            history=History(self._blocks, self.entries, self.names, self.outputs),
         )

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from dfo_engine._warn import warn
-from dfo_engine.engine.journal_format import JournalError
+from dfo_engine.engine.journal_format import FIT, JournalError
 
 # Data that another BLAS computed differ by less than this, relative to their sum of magnitudes.
 _ROUNDING = 1e-12
@@ -54,6 +54,12 @@ def check_problem(
     path: str, header: dict[str, Any], end: dict[str, Any] | None, new: dict[str, Any]
 ) -> None:
     """Compare the `new` header with a journal's own, and raise or warn if they differ."""
+    if header["version"] != new["version"]:
+        call = "least_squares" if header["version"] == FIT else "minimize"
+        raise JournalError(
+            f"The journal {path} is another problem's: {call} wrote it. Resume with {call}, or "
+            "give journal another path."
+        )
     for key in ("x0", "names"):
         if None not in (header[key], new[key]) and header[key] != new[key]:
             raise JournalError(

@@ -12,12 +12,13 @@ from dfo_engine.engine import journal_format
 from dfo_engine.engine.history import Entry
 from dfo_engine.engine.journal import Journal
 from dfo_engine.engine.journal_format import Record
+from dfo_engine.fit.result import Jacobian
 
 
 class Recorder:
     """Replays a journal's last segment batch by batch, and appends what is new."""
 
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, weights: dict[str, Any] | None) -> None:
         self._journal = journal
         *earlier, last = journal.contents.segments
         #: The evaluations of earlier segments, which are kept but not replayed.
@@ -36,9 +37,12 @@ class Recorder:
         self._batches: dict[int, list[Record]] = {}
         for record in last.in_order():
             self._batches.setdefault(record.batch, []).append(record)
-        self._known: dict[bytes, float] = {}
+        self._known: dict[bytes, Entry] = {}
         self._remember(self.earlier)
         self._held: list[Record] = []
+        if weights is not None and weights != journal.contents.weights:
+            journal.queue(weights)
+            self._end = {}
         self._write()  # the header of a new journal: a full disk shows before any evaluation
 
     @property
@@ -48,10 +52,10 @@ class Recorder:
 
     def replay(
         self, number: int, points: Matrix
-    ) -> tuple[dict[int, Entry], dict[int, float]] | None:
+    ) -> tuple[dict[int, Entry], dict[int, Entry]] | None:
         """Return what is known of a batch, or None if the record holds a different one.
 
-        By slot, these are the batch's own entries, and values from earlier segments. Each of the
+        By slot, these are the batch's own entries, and those of earlier segments. Each of the
         latter serves once, since a method may repeat a point on purpose to measure noise.
         """
         reused = {}
@@ -92,12 +96,13 @@ class Recorder:
         else:
             return
         self._end = {}
-        self._write(*map(journal_format.record_fields, ready))
+        outputs = self._journal.contents.outputs
+        self._write(*(journal_format.record_fields(each, outputs) for each in ready))
 
-    def end(self, result: Any, data: Any) -> None:
+    def end(self, result: Any, data: Any, jacobian: Jacobian | None) -> None:
         """Note how the run ended, unless the file says so already, and release it."""
         try:
-            fields = journal_format.end_fields(result, data)
+            fields = journal_format.end_fields(result, data, jacobian)
             if any(self._end.get(name) != fields[name] for name in ("status", "x")):
                 self._write(fields)
         finally:
@@ -108,7 +113,7 @@ class Recorder:
         self._journal.close()
 
     def _remember(self, records: Iterable[Record]) -> None:
-        self._known = {r.x.tobytes(): r.entry.fun for r in records if math.isfinite(r.entry.fun)}
+        self._known = {r.x.tobytes(): r.entry for r in records if math.isfinite(r.entry.fun)}
 
     def _write(self, *lines: dict[str, Any]) -> None:
         if self.failure is not None:

@@ -14,6 +14,7 @@ from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.space import SearchSpace
+from dfo_engine.fit.losses import Loss
 from dfo_engine.methods import GradientDescent, QuasiNewton
 from dfo_engine.methods.base import Method, Steps, evaluate
 from dfo_engine.methods.context import Context
@@ -45,22 +46,24 @@ class Runner:
         tol: Any,
         noise: Any,
         random_state: Any,
+        loss: Loss | None,
     ) -> None:
-        self._space, self._workers = space, workers
+        self._space, self._workers, self._loss = space, workers, loss
         self._method = _read_method(method)
         self._built_in = isinstance(self._method, Method)
         self._auto = isinstance(surrogate, str) and surrogate == "auto"
         if self._auto:
-            surrogate = self._method._auto_surrogate if self._built_in else "rbf"
+            surrogate = getattr(self._method, "auto_surrogate", "rbf")
         self._surrogate = surrogate
         self._tol = None if tol is None else _checks.positive("tol", tol, or_zero=True)
         self._noise = None if noise is None else _checks.positive("noise", noise, or_zero=True)
         self._seed = _read_seed(random_state)
         self._warned: set[str] = set()
+        self._warnings: list[str] = []
         self.start(None)
 
-    def start(self, known: tuple[Vector, float] | None) -> None:
-        """Begin afresh: from x0, or from a point whose value is `known`."""
+    def start(self, known: tuple[Vector, float] | None, outputs: Vector | None = None) -> None:
+        """Begin afresh: from x0, or from a point whose value, and `outputs`, are `known`."""
         space, n = self._space, int(self._space.free.sum())
         if self._built_in:
             floats = _MATRICES * n * max(n, self._workers)
@@ -82,37 +85,59 @@ class Runner:
             tol=self._tol,
             noise=self._noise,
             rng=np.random.default_rng(self._seed),
-            _magnitudes=space.magnitudes(),
-            _model=model,
-            _auto_surrogate=self._auto,
-            _data=None if model is None else TrainingSet(n),
+            magnitudes=space.magnitudes(),
+            snap=space.snap,
+            resolution=space.resolution,
+            warn=self._hold_warning,
+            surrogate=model,
+            auto_surrogate=self._auto,
+            training_set=None if model is None else TrainingSet(n),
+            loss=self._loss,
         )
+        if outputs is not None:
+            self.context.outputs = outputs[None]
         x, fx = (space.x0, None) if known is None else known
         self._steps = _run(self._method, space.to_method(x), fx, self.context)
         self._answered = -1 if known is None else 0
 
     @property
     def iterations(self) -> int:
-        """How many iterations are complete; for a user's generator, each batch is one."""
-        return self.context._iterations if self._built_in else max(self._answered, 0)
+        """How many iterations are complete; each batch is one unless the method counts them."""
+        if getattr(self._method, "counts_iterations", False):
+            return self.context.iterations
+        return max(self._answered, 0)
 
-    def send(self, values: Vector | None) -> Request | Ending:
+    @property
+    def surrogate_gain(self) -> float:
+        """The paper's eta(S), where S is the successful surrogate steps an iteration."""
+        context = self.context
+        steps = context.surrogate_successes / max(context.iterations, context.surrogate_calls, 1)
+        return (1 + steps / (2 * (len(context.lower) + 1))) / (1 + steps)
+
+    def send(self, values: Vector | None, outputs: Matrix | None = None) -> Request | Ending:
         """Give the method the values of its last batch, and return what it wants next."""
         self._answered += values is not None
+        if outputs is not None:
+            self.context.outputs = outputs
         try:
             # Methods test for overflow and NaN themselves.
             with np.errstate(all="ignore"), self._limit_threads():
                 asked = self._steps.send(values)  # type: ignore[arg-type]
                 while np.shape(asked)[:1] == (0,):
+                    self.context.outputs = self.context.outputs[:0]
                     asked = self._steps.send(np.empty(0))
                 answer = self._request(asked)
         except StopIteration as stop:
             answer = _ending(stop.value)
-        for topic, message in self.context._warnings.items():
-            if topic not in self._warned:
-                self._warned.add(topic)
-                warn(message)
+        while self._warnings:
+            warn(self._warnings.pop(0))
         return answer
+
+    def _hold_warning(self, topic: str, message: str) -> None:
+        """Keep a warning until the method has yielded, where it may safely become an error."""
+        if topic not in self._warned:
+            self._warned.add(topic)
+            self._warnings.append(message)
 
     def _request(self, asked: Any) -> Request | Ending:
         points, n = np.asarray(asked, dtype=np.float64), len(self.context.lower)
@@ -131,9 +156,7 @@ class Runner:
 
 
 def _run(method: Any, x: Vector, fx: float | None, context: Context) -> Steps[Any]:
-    if fx is None:
-        if isinstance(method, Method) and len(x):
-            return (yield from method._start(x, context))
+    if fx is None and not (len(x) and getattr(method, "evaluates_start", False)):
         fx = yield from evaluate(x, "start")
     if not len(x):
         return Ending(Status.CONVERGED, "Converged: the bounds fix every variable.")
@@ -146,8 +169,8 @@ def _run(method: Any, x: Vector, fx: float | None, context: Context) -> Steps[An
 
 
 def _ending(returned: Any) -> Ending:
-    if isinstance(returned, Ending):
-        return returned
+    if isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[0], Status):
+        return Ending(returned[0], str(returned[1]))
     if isinstance(returned, Status):
         return Ending(returned, f"The method ended with the status {returned.name}.")
     return Ending(Status.METHOD_ENDED, "The method ended without a status.")

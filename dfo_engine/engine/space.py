@@ -46,6 +46,18 @@ class SearchSpace:
         """Return the typical size of each of the method's variables; 0 where it is unknown."""
         return np.abs(self.x0[self.free]) if self._scale is None else np.ones_like(self._scale)
 
+    def snap(self, points: Matrix) -> Matrix:
+        """Return a method's points as they will really be evaluated, in its own variables."""
+        return points
+
+    def resolution(self, x: Vector) -> Vector:
+        """Return the least step of each of the method's variables near its point `x`."""
+        return np.zeros_like(x)
+
+    def slopes(self, x: Vector) -> Vector:
+        """Return the derivative of each of the method's variables by the user's, at their `x`."""
+        return np.ones(int(self.free.sum())) if self._scale is None else 1 / self._scale
+
     def to_method(self, x: Vector) -> Vector:
         """Map one of the user's points, or a bound, to the method's variables."""
         return x[self.free] if self._scale is None else x[self.free] / self._scale

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from dfo_engine._outcome import Kind, Outcome, as_number, returned
+from dfo_engine._outcome import Kind, Outcome, as_number, as_outputs, returned
 from dfo_engine._types import Vector
 from dfo_engine.evaluators.base import Evaluator, cannot_time_out
 
@@ -22,6 +22,22 @@ def times_itself(fun: object) -> bool:
     return callable(getattr(fun, "with_timeout", None))
 
 
+class VectorValued:
+    """Marks a function whose value is a vector. In all else it stands for that function."""
+
+    def __init__(self, fun: Callable[..., Any]) -> None:
+        self.fun = fun
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.fun(*args, **keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "fun" or name.startswith("__"):  # asked for while it is being unpickled
+            raise AttributeError(name)
+        found = getattr(self.fun, name)
+        return (lambda seconds: VectorValued(found(seconds))) if name == "with_timeout" else found
+
+
 class Objective(NamedTuple):
     """The user's function with its extra arguments."""
 
@@ -31,8 +47,9 @@ class Objective(NamedTuple):
     def evaluate(self, x: Vector) -> Outcome:
         """Call the function, which may keep or change `x`. Only Ctrl-C gets out."""
         start = perf_counter()
+        read = as_outputs if isinstance(self.fun, VectorValued) else as_number
         try:
-            value = as_number(self.fun(x, *self.args))
+            value = read(self.fun(x, *self.args))
         except KeyboardInterrupt:
             raise
         except BaseException as error:

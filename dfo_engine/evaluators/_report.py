@@ -13,7 +13,7 @@ from dfo_engine._types import Vector
 from dfo_engine.evaluators._objective import Objective, describe
 
 #: The fields of an `Outcome`, with alternative pickles of the exception in the last place.
-Report: TypeAlias = tuple[float, Kind, float, str, str, tuple[bytes, ...]]
+Report: TypeAlias = tuple[float | Vector, Kind, float, str, str, tuple[bytes, ...]]
 
 
 class RemoteTraceback(Exception):

@@ -24,8 +24,8 @@ class Batch(np.ndarray[Any, np.dtype[np.float64]]):
 
 
 def batch(points: Matrix, purpose: str | Sequence[str]) -> Matrix:
-    """Label `points` with their purpose."""
-    labelled = points.view(Batch)
+    """Label ``(k, n)`` points for the history: ``values = yield batch(points, "difference")``."""
+    labelled = np.asarray(points, dtype=np.float64).view(Batch)
     labelled.purpose = purpose
     return labelled
 
@@ -42,16 +42,18 @@ def at_bound(x: Vector, g: Vector, lower: Vector, upper: Vector) -> Mask:
 
 
 class Method(ABC):
-    """The settings of a built-in method. All state lives in the generator that it makes."""
+    """The settings of a built-in method. All state lives in the generator that it makes.
 
-    #: What ``surrogate="auto"`` stands for, if not a model that is the method's own.
-    _auto_surrogate: str | None = None
+    The engine reads these attributes from any method, so a generator function may have them too.
+    """
+
+    #: What ``surrogate="auto"`` stands for; None if the method has a model of its own.
+    auto_surrogate: str | None = "rbf"
+    #: Whether `fx` may be None. Then `x` must lead the first batch, with the purpose "start".
+    evaluates_start = False
+    #: Whether the method raises ``context.iterations``; otherwise each batch is an iteration.
+    counts_iterations = True
 
     @abstractmethod
     def __call__(self, x: Vector, fx: float, context: Context) -> Steps[Ending]:
-        """Minimise from `x`, whose value is known."""
-
-    def _start(self, x: Vector, context: Context) -> Steps[Ending]:
-        """Minimise from `x`, which is the first point of the first batch."""
-        fx = yield from evaluate(x, "start")
-        return (yield from self(x, fx, context))
+        """Minimise from `x`, whose value is `fx`."""

@@ -1,11 +1,13 @@
-"""What a method knows of the run that it is part of."""
+"""What a method knows of the run that it is part of, and what it can tell that run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dfo_engine._types import Vector
+from dfo_engine._types import Matrix, Vector
+from dfo_engine.fit.losses import Loss
 from dfo_engine.methods.training_set import TrainingSet
 
 if TYPE_CHECKING:
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Context:
-    """The third argument of a method.
+    """The third argument of a method. The built-in methods know no more than this.
 
     A method sees only the free variables, divided by ``x_scale`` if one was given. It is not told
     the budget, so that a larger one continues the same run.
@@ -32,19 +34,36 @@ class Context:
     noise: float | None
     #: A generator seeded by ``random_state``.
     rng: np.random.Generator
+    #: The typical size of each variable; 0 where it is unknown.
+    magnitudes: Vector
+    #: ``snap(points)`` returns the ``(k, n)`` points as they will really be evaluated.
+    snap: Callable[[Matrix], Matrix]
+    #: ``resolution(x)`` returns the least step of each variable near `x`; 0 where any will do.
+    resolution: Callable[[Vector], Vector]
+    #: ``warn(topic, message)`` shows the first message on each topic.
+    warn: Callable[[str, str], None]
+    #: The run's copy of the regressor, or None. It has ``fit(X, y, G)``, and ``predict(x)`` and
+    #: ``gradient(x)`` of one point.
+    surrogate: "Model | None"
+    #: Whether the user left ``surrogate="auto"``.
+    auto_surrogate: bool
+    #: What the surrogate learns from, or None: ``add(points, values)``,
+    #: ``include(x, fx, gradient)``, and ``arrays()`` for X, y and G.
+    training_set: TrainingSet | None
+    #: In a fit, ``loss(residuals)`` is the value that a method is sent; otherwise None.
+    loss: Loss | None
+    #: In a fit, the ``(k, m)`` residuals over sigma of the last batch, NaN where a point failed.
+    outputs: Matrix = field(default_factory=lambda: np.empty((0, 0)))
 
-    # The rest is shared by the built-in steps and the engine.
-    _magnitudes: Vector
-    _model: "Model | None"
-    _auto_surrogate: bool
-    _data: TrainingSet | None
-    _iterations: int = 0
-    _surrogate_calls: int = 0
-    _surrogate_successes: int = 0
-    #: Messages by topic. The engine shows each topic's first, since methods never print.
-    _warnings: dict[str, str] = field(default_factory=dict)
-
-    def _surrogate_gain(self) -> float:
-        """Return the paper's eta(S), where S is the successful surrogate steps an iteration."""
-        steps = self._surrogate_successes / max(self._iterations, self._surrogate_calls, 1)
-        return (1 + steps / (2 * (len(self.lower) + 1))) / (1 + steps)
+    #: The result's ``nit``, which a method with ``counts_iterations = True`` raises.
+    iterations: int = 0
+    #: How often the surrogate was consulted, for ``surrogate_gain``.
+    surrogate_calls: int = 0
+    #: How many of its steps succeeded.
+    surrogate_successes: int = 0
+    #: In a fit, the evaluated point to report in place of the lowest, set on convergence.
+    solution: Vector | None = None
+    #: In a fit, the latest ``(m, n)`` Jacobian. With a `solution` it gives the error bars.
+    jacobian: Matrix | None = None
+    #: The norm of the error in each column of `jacobian`.
+    jacobian_error: Vector | None = None

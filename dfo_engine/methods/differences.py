@@ -46,7 +46,7 @@ def forward_difference(
     if interval.shape not in ((), (1,), x.shape) or not 0 < interval.min() <= interval.max() < inf:
         raise ValueError(f"h is {h!r}; give one positive, finite interval, or one a variable.")
     lower, upper = (-inf, inf) if context is None else (context.lower, context.upper)
-    data = None if context is None else context._data
+    data = None if context is None else context.training_set
     if data is not None:
         data.include(x, fx)
     points = coordinate_stencil(x, interval, lower, upper)

@@ -45,8 +45,6 @@ class GradientDescent(Method):
     rho: float = 1e-4
     gamma: float = 12.5
 
-    _auto_surrogate = "rbf"
-
     def __post_init__(self) -> None:
         for setting in fields(self):
             _checks.positive(setting.name, getattr(self, setting.name))
@@ -67,7 +65,7 @@ class GradientDescent(Method):
                 *descent, context, epsilon=epsilon, rho=self.rho, gamma=self.gamma
             )
             sigma = max(descent.sigma / 2, self.sigma_min)  # Step 3
-            context._iterations += 1
+            context.iterations += 1
 
 
 def _descent_step(

@@ -48,11 +48,11 @@ def surrogate_steps(
     x, fx
         The last point that passed, and its value; the start if there is no surrogate.
     """
-    data = context._data
+    data = context.training_set
     if data is None:
         return x, fx
     sigma = _checks.positive("sigma", sigma, or_inf=True)
-    context._surrogate_calls += 1
+    context.surrogate_calls += 1
     data.include(x, fx)
     if not fit_model(context, *data.arrays()):  # Step 1
         return x, fx
@@ -64,7 +64,7 @@ def follow_path(
     x: Vector, fx: float, path: Iterator[Vector], least: float, context: Context
 ) -> Steps[tuple[Vector, float]]:
     """Evaluate the points of `path` while each decreases the objective by `least`."""
-    data = context._data
+    data = context.training_set
     assert data is not None
     # The path depends on the model alone, so several workers can take its next points at once.
     while points := list(islice(path, context.workers)):
@@ -74,15 +74,15 @@ def follow_path(
             if not fx - value >= least:  # Step 4; NaN fails
                 return x, fx
             x, fx = point, value
-            context._surrogate_successes += 1
+            context.surrogate_successes += 1
     return x, fx
 
 
 def fit_model(context: Context, X: Matrix, y: Vector, G: Matrix) -> bool:
     """Fit the run's surrogate, and say whether that worked."""
-    assert context._model is not None
+    assert context.surrogate is not None
     try:
-        context._model.fit(X, y, G)
+        context.surrogate.fit(X, y, G)
     except Exception as error:
         skip_surrogate(context, f"failed to fit ({type(error).__name__}: {error})")
         return False
@@ -91,7 +91,7 @@ def fit_model(context: Context, X: Matrix, y: Vector, G: Matrix) -> bool:
 
 def skip_surrogate(context: Context, what: str) -> None:
     """Tell the user, once a run, that an iteration goes without surrogate steps."""
-    context._warnings.setdefault(
+    context.warn(
         "surrogate",
         f"The surrogate {what}. The run goes on, without surrogate steps in each iteration "
         "where this happens.",
@@ -106,7 +106,7 @@ def descent_path(
     metric: Callable[[Vector], Vector] = np.positive,
 ) -> Iterator[Vector]:
     """Yield the points of projected gradient descent on the model (Algorithm 1, Step 2)."""
-    model, start = context._model, v
+    model, start = context.surrogate, v
     assert model is not None
     try:
         value = model.predict(v)

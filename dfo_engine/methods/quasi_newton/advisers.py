@@ -112,7 +112,7 @@ class ResidualAdviser(Adviser):
         state, fit, self._fitted = self._state, self._fitted, None
         # A success is a step that the model chose; in parallel that is a move off the line.
         chosen = state.context.workers == 1 or not np.array_equal(move.x, line.point(move.t))
-        state.context._surrogate_successes += self._suggested and chosen
+        state.context.surrogate_successes += self._suggested and chosen
         self._suggested = False
         if fit is not None:
             u, truth = fit.coordinates(move.x - state.x), fit.gradient(g)
@@ -140,13 +140,13 @@ class RegressorAdviser(Adviser):
 
     def improve(self, move: Move) -> Steps[Move]:
         state, context = self._state, self._state.context
-        assert context._data is not None
-        context._data.include(move.x, move.fx)
+        assert context.training_set is not None
+        context.training_set.include(move.x, move.fx)
         if self._wait:
             self._wait -= 1
             return move
         x, fx = move.x, move.fx
-        if fit_model(context, *context._data.arrays()):
+        if fit_model(context, *context.training_set.arrays()):
             least = max(WORTH * (state.fx - move.fx), state.noise(move.fx))
             x, fx = yield from follow_path(x, fx, self._path(x), least, context)
         self._pause = self._wait = 0 if fx < move.fx else min(2 * self._pause + 1, _LONGEST_PAUSE)

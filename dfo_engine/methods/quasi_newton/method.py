@@ -49,6 +49,9 @@ class QuasiNewton(Method):
 
     tol: float = 1e-10
 
+    auto_surrogate = None
+    evaluates_start = True
+
     def __post_init__(self) -> None:
         _checks.positive("tol", self.tol, or_zero=True)
 
@@ -67,20 +70,17 @@ class QuasiNewton(Method):
                 yield from recovery.check_noise(line, move)
                 move = yield from adviser.improve(move)
                 yield from _advance(state, adviser, line, move)
-                context._iterations += 1
+                context.iterations += 1
             last = yield from recovery.review(line, move)
             state.noise.report(state.fx)
             if last is not None:
                 return judge.verdict(*last)
 
-    def _start(self, x: Vector, context: Context) -> Steps[Ending]:
-        return self(x, None, context)
-
 
 def _choose_adviser(state: State) -> Adviser:
-    if state.context._model is not None:
+    if state.context.surrogate is not None:
         return RegressorAdviser(state)
-    return ResidualAdviser(state) if state.context._auto_surrogate else Adviser(state)
+    return ResidualAdviser(state) if state.context.auto_surrogate else Adviser(state)
 
 
 def _search(state: State, adviser: Adviser, confident: bool) -> Steps[tuple[Line, Move]]:

@@ -72,9 +72,9 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
 
     if (np.abs(values - fx) > _RESOLVED * noise(fx)).any():
         state.g = np.nan_to_num((values - fx) / (points.diagonal() - x))
-    if context._data is not None:
-        context._data.include(x, fx, state.g)
-        context._data.add(points, values)
+    if context.training_set is not None:
+        context.training_set.include(x, fx, state.g)
+        context.training_set.add(points, values)
     noise.report(fx)
     pool_scales(state)
     scale_zeros(state)

@@ -23,7 +23,7 @@ _CAUTION = 1.3
 
 def guess_scales(context: Context) -> Vector:
     """Return the magnitude of each start, or 1 for a zero, within the width of the bounds."""
-    magnitudes = np.where(context._magnitudes > 0, context._magnitudes, 1.0)
+    magnitudes = np.where(context.magnitudes > 0, context.magnitudes, 1.0)
     return np.minimum(magnitudes, context.upper - context.lower)
 
 
@@ -57,7 +57,7 @@ def pool_scales(state: State) -> None:
     Between units, a slope falls as the magnitude grows; within one unit, the magnitudes of a
     start differ by chance. The regression of log |g| on log |x| tells which it is.
     """
-    known = state.context._magnitudes > 0
+    known = state.context.magnitudes > 0
     influence = np.abs(state.g * state.scale)[known]
     telling = influence > _TINY**2 * influence.max(initial=0.0)
     if telling.sum() < 2:
@@ -78,7 +78,7 @@ def scale_zeros(state: State) -> None:
     """
     influence = np.abs(state.g * state.scale)
     telling = influence > _TINY**2 * max(influence.max(), abs(state.fx))
-    zeros = telling & (state.context._magnitudes == 0)
+    zeros = telling & (state.context.magnitudes == 0)
     if not zeros.any():
         return
     logs, others = np.log(influence), telling & ~zeros

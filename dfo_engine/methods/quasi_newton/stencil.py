@@ -107,7 +107,7 @@ class Stencil:
             lost = np.minimum(3 * self._noise / self._lengths**2, 1)  # less is lost in the noise
             bends = np.nan_to_num(np.clip(bends, np.maximum(lost, 1 / _RESCALE), _RESCALE), nan=1)
             state.curvature.rescale(bends)
-        if (data := state.context._data) is not None:
+        if (data := state.context.training_set) is not None:
             data.add(points, values)
             data.include(self.x, fx, g)
         return g

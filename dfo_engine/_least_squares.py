@@ -1,0 +1,103 @@
+"""The entry point for fits."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from dfo_engine.engine.driver import drive
+from dfo_engine.engine.journal import PathLike
+from dfo_engine.fit.misfit import Misfit
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    sigma: ArrayLike | None = None,
+    absolute_sigma: bool = False,
+    loss: str | Callable[..., Any] = "linear",
+    f_scale: float = 1.0,
+    method: Any = "quasi-newton",
+    surrogate: Any = "auto",
+    evaluator: Any = None,
+    workers: int | None = None,
+    bounds: Any = None,
+    x_scale: ArrayLike | None = None,
+    noise: float | None = None,
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    f_target: float | None = None,
+    tol: float | None = None,
+    timeout: float | None = None,
+    on_error: Literal["skip", "raise"] = "skip",
+    journal: PathLike | None = None,
+    callback: Callable[..., Any] | None = None,
+    progress: bool | None = None,
+    random_state: Any = 0,
+) -> OptimizeResult:
+    """Fit an expensive model to data, without derivatives, and say how far to trust the fit.
+
+    The options that are not described here are those of `minimize`.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns the residuals, model minus data, equally many at every point. An
+        array of several dimensions is flattened. A NaN among them marks a failed point.
+    sigma : float or array_like, optional
+        The standard deviation of the measurements, or of each. The residuals are divided by it.
+    absolute_sigma : bool
+        If false, `sigma` gives only relative weights, and the error bars follow the scatter of
+        the residuals. If true, they follow `sigma` alone. This is as in SciPy's ``curve_fit``.
+    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan", "l1", "max"} or callable
+        The first five, and a function, are as in SciPy's ``least_squares``. With "l1" the cost is
+        the sum of the residuals' magnitudes, and with "max" the largest.
+    f_scale : float
+        The weighted residual beyond which one of SciPy's losses begins to discount.
+    method : "gauss-newton", or as for `minimize`
+        The methods of `minimize` see only the cost, and give no error bars.
+    surrogate : {"auto", "rbf"}, None or multi-output regressor
+        The model of the residuals. "auto" is `KernelSurrogate`, and None gives plain
+        Levenberg-Marquardt.
+    noise : float, optional
+        The standard deviation of the simulator's own error in a weighted residual; 0 if it is
+        exact to rounding. By default it is measured.
+    f_target : float, optional
+        Stop after the first batch that has a cost at or below this.
+    tol : float, optional
+        Stop once the step that is left is below this many standard errors; see `GaussNewton`.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `minimize`, but with SciPy's meanings for ``x``, ``cost`` (half the sum of squares),
+        ``fun`` (the residuals, over `sigma`), ``jac``, ``grad`` and ``active_mask``. ``nfev``
+        counts every call. ``covariance``, ``stderr`` and ``correlation`` say how well the data
+        determine ``x``, and ``report()`` says it in words; :doc:`fitting` lists the other fields.
+    """
+    return drive(
+        fun,
+        x0,
+        args,
+        misfit=Misfit(sigma, loss, f_scale, absolute_sigma),
+        method=method,
+        surrogate=surrogate,
+        evaluator=evaluator,
+        workers=workers,
+        bounds=bounds,
+        x_scale=x_scale,
+        noise=noise,
+        max_evals=max_evals,
+        max_time=max_time,
+        f_target=f_target,
+        tol=tol,
+        timeout=timeout,
+        on_error=on_error,
+        journal=journal,
+        callback=callback,
+        progress=progress,
+        random_state=random_state,
+    )

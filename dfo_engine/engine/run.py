@@ -1,0 +1,320 @@
+"""One run, an evaluation at a time. It owns the budget, the history, the journal and the stop."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from dfo_engine import _checks
+from dfo_engine._outcome import Outcome
+from dfo_engine._status import Ending, Status
+from dfo_engine._types import Matrix, Vector
+from dfo_engine._warn import warn
+from dfo_engine.engine.history import Entry
+from dfo_engine.engine.journal import Journal, PathLike
+from dfo_engine.engine.journal_format import Record, header_fields, weights_fields
+from dfo_engine.engine.ledger import Ledger
+from dfo_engine.engine.outputs import Outputs
+from dfo_engine.engine.recorder import Recorder
+from dfo_engine.engine.runner import Request, Runner
+from dfo_engine.engine.space import SearchSpace
+from dfo_engine.engine.stopping import StopRules
+from dfo_engine.fit.misfit import Misfit
+from dfo_engine.fit.result import Jacobian, describe_fit
+
+
+def _no_objective() -> dict[str, Any]:
+    return {"objective": None, "code": None, "data": None}
+
+
+class Run:
+    """What `Optimizer` and the driver both hold: `ask`, `record` each point, then `proceed`.
+
+    The options are those of `minimize`. A fit has a `misfit`, and `problem` returns what a journal
+    can record of the objective.
+    """
+
+    def __init__(
+        self,
+        x0: Any,
+        *,
+        misfit: Misfit | None,
+        names: list[str] | None = None,
+        problem: Callable[[], dict[str, Any]] = _no_objective,
+        method: Any,
+        surrogate: Any,
+        workers: int | None,
+        bounds: Any,
+        x_scale: Any,
+        noise: float | None,
+        max_evals: int | None,
+        max_time: float | None,
+        f_target: float | None,
+        tol: float | None,
+        journal: PathLike | None,
+        callback: Callable[..., Any] | None,
+        random_state: Any,
+    ) -> None:
+        self._space = space = SearchSpace(x0, bounds, x_scale)
+        if names is not None and len(names) != len(space.x0):
+            raise ValueError(
+                f"x0 has length {len(space.x0)} but fun has the parameters {names}; "
+                "give one starting value for each."
+            )
+        self._misfit, self._problem = misfit, problem
+        self._workers = 1 if workers is None else _checks.count("workers", workers)
+        n = int(space.free.sum())
+        self.rules = StopRules(n, self._workers, max_evals, max_time, f_target, callback)
+        loss = None if misfit is None else misfit.loss
+        self._runner = Runner(
+            space, method, surrogate, self._workers, tol, noise, random_state, loss
+        )
+        self.ledger = Ledger(space.x0, names, misfit, None if misfit is None else Outputs())
+        #: Why the run ended, once it has.
+        self.ending: Ending | None = None
+        self._earlier_time = 0.0
+
+        # The open batch: its number, its finished and reused slots, and those still to evaluate.
+        self._number = 0
+        self._request = Request(np.empty((0, len(space.x0))), [])
+        self._finished: dict[int, Entry] = {}
+        self._reused: dict[int, Entry] = {}
+        self._pending: Sequence[int] = []
+
+        self._recorder: Recorder | None = None
+        file = None
+        if journal is not None:
+            file = Journal(
+                journal, header_fields(space.given, names, problem(), misfit is not None)
+            )
+        try:
+            if file is not None:
+                self._resume(file)
+            self._advance(None)
+        except BaseException:
+            if file is not None:
+                file.close()
+            raise
+
+    @property
+    def nfev(self) -> int:
+        """The evaluations so far, those of the open batch included."""
+        return len(self.ledger.entries) + len(self._finished)
+
+    def ask(self) -> Matrix:
+        """Return the points of the open batch that are still to be evaluated."""
+        return self._request.points.take(self._pending, axis=0)
+
+    def is_start(self, row: int) -> bool:
+        """Say whether a row of `ask` is x0."""
+        return self._request.purposes[self._pending[row]] == "start"
+
+    def check(self, values: Iterable[tuple[str, float | Vector]]) -> None:
+        """Raise if a value, given with the words for its source, does not belong to this fit."""
+        if self._misfit is not None and self.ledger.outputs is not None:
+            size = self.ledger.outputs.size
+            for source, value in values:
+                self._misfit.check(value, size, source)
+                size = np.size(value) if np.isfinite(value).any() else size
+
+    def score(self, outcome: Outcome) -> tuple[Outcome, int | None]:
+        """Return a checked outcome with one number as its value, and the row of its residuals."""
+        value, outputs = outcome.value, self.ledger.outputs
+        if self._misfit is None or outputs is None or not isinstance(value, np.ndarray):
+            return outcome, None
+        return self._misfit.score(outcome), outputs.add(value) if np.isfinite(value).any() else None
+
+    def record(self, row: int, outcome: Outcome, kept: int | None, *, durable: bool = True) -> None:
+        """Keep what `score` returned for one row of `ask`."""
+        slot = self._pending[row]
+        entry = self._finished[slot] = Entry.of(
+            outcome,
+            self.ledger.rounds + 1 + slot // self._workers,
+            self._request.purposes[slot],
+            self._earlier_time + self.rules.elapsed(),
+            kept,
+        )
+        if self._recorder is not None and durable:
+            self._recorder.add(Record(self._number, slot, self._request.points[slot], entry))
+
+    def keep_going(self) -> bool:
+        """Say whether a further point of the open batch may start."""
+        if self._recorder is not None and self._recorder.failure is not None:
+            return False
+        return self.rules.in_time() or not self.nfev
+
+    def proceed(self) -> None:
+        """Close the open batch, and open the next or end the run."""
+        if (answers := self._close_batch()) is not None:
+            self._advance(answers)
+
+    def interrupt(self, error: BaseException) -> None:
+        """End the run on an exception, keeping what has finished."""
+        self.end(Ending(Status.INTERRUPTED, f"Interrupted by {type(error).__name__}."))
+
+    def end(self, ending: Ending) -> None:
+        """End the run, unless it has ended, and release its journal."""
+        if self.ending is not None:
+            return
+        self._book_finished()
+        self.ending = ending
+        if self._recorder is not None:
+            self._absorb(self._recorder.abandon())
+        if self._has_solution():
+            self.ledger.prefer(self._space.to_user(np.array([self._runner.context.solution]))[0])
+        if self._recorder is not None:
+            self._recorder.end(self._plain_result(), self._problem()["data"], self._jacobian())
+
+    def result(self) -> OptimizeResult:
+        """Return the result; before the end, its ``status`` is None."""
+        result, space = self._plain_result(), self._space
+        if self._misfit is None:
+            return result
+        return describe_fit(
+            result, self._misfit, space.x0, space.lower, space.upper, self._jacobian()
+        )
+
+    def _plain_result(self) -> OptimizeResult:
+        runner = self._runner
+        return self.ledger.result(
+            self.ending,
+            runner.iterations,
+            surrogate_gain=runner.surrogate_gain,
+            noise=runner.context.noise,
+        )
+
+    def _has_solution(self) -> bool:
+        converged = self.ending is not None and self.ending.status == Status.CONVERGED
+        return converged and self._misfit is not None and self._runner.context.solution is not None
+
+    def _jacobian(self) -> Jacobian | None:
+        """Return the method's latest Jacobian in the user's variables; 0 for a fixed one."""
+        context, free = self._runner.context, self._space.free
+        if self._misfit is None or context.jacobian is None:
+            return None
+        slopes = self._space.slopes(self.ledger.best_x)
+        matrix, error = np.zeros((len(context.jacobian), len(free))), np.zeros(len(free))
+        matrix[:, free] = context.jacobian * slopes
+        if context.jacobian_error is not None:
+            error[free] = context.jacobian_error * slopes
+        return Jacobian(matrix, error, self._has_solution())
+
+    def _advance(self, answers: list[Entry] | None) -> None:
+        """Run the method until it asks for a point that the journal does not hold."""
+        while self.ending is None:
+            before = self._runner.iterations
+            answer = self._send(answers)
+            if self._runner.iterations > before and not self._replaying():
+                answer = self.rules.from_callback(self.ledger, self._runner.iterations) or answer
+            if isinstance(answer, Ending):
+                self.end(answer)
+            elif not self._open_batch(answer):
+                warn(
+                    "The journal was written with other options, workers or library versions. "
+                    "Its evaluations are kept, and the run carries on from the best of them."
+                )
+                self._restart()
+                answers = None
+            elif self._pending:
+                return
+            else:
+                answers = self._close_batch()
+
+    def _send(self, answers: list[Entry] | None) -> Request | Ending:
+        """Give the method the values of its last batch, NaN for each failure."""
+        if answers is None:
+            return self._runner.send(None)
+        values = np.array([e.fun if e.outcome == "ok" else math.nan for e in answers])
+        if self._misfit is None:
+            return self._runner.send(values)
+        rows = [self.ledger.residuals(e.row if e.outcome == "ok" else None) for e in answers]
+        return self._runner.send(values, np.array(rows))
+
+    def _replaying(self) -> bool:
+        """Say whether the run is known to have gone on from here, so that nothing may stop it."""
+        return self._recorder is not None and self._recorder.replaying
+
+    def _open_batch(self, request: Request) -> bool:
+        """Make `request` the open batch, unless the journal recorded a different one."""
+        self._number += 1
+        missing: Sequence[int] = range(len(request.points))
+        if self._recorder is not None:
+            known = self._recorder.replay(self._number, request.points)
+            if known is None:
+                return False
+            self._finished, self._reused = known
+            missing = [s for s in missing if s not in self._finished and s not in self._reused]
+        self._request = request
+        room = self.rules.max_evals - self.nfev
+        self._pending = missing[: max(room, 0)] if self.keep_going() else []
+        return True
+
+    def _close_batch(self) -> list[Entry] | None:
+        """Return the batch's entries, or end the run and return None."""
+        size, finished, recorder = len(self._request.points), self._finished, self._recorder
+        self._book_finished()
+        ending = None
+        if recorder is not None and recorder.failure is not None:
+            ending = recorder.failure
+            warn(ending.message)
+        elif not self._replaying():
+            ending = self.rules.from_values(self.ledger, finished.get(0))
+        known = self._reused | finished
+        if ending is None and len(known) < size:
+            ending = self.rules.from_limits(self.ledger)
+        if ending is not None:
+            self.end(ending)
+            return None
+        return [known[slot] for slot in range(size)]
+
+    def _book_finished(self) -> None:
+        finished, self._finished = self._finished, {}
+        slots, points = sorted(finished), self._request.points
+        if len(slots) < len(points):
+            points = points[slots]
+        # Replayed points match this run's, so they too are within the bounds.
+        self.ledger.add(points, [finished[slot] for slot in slots])
+
+    def _resume(self, journal: Journal) -> None:
+        """Take up the journal's earlier segments, and start where its last one started."""
+        weights = None
+        if self._misfit is not None:
+            journal.contents.rescore(self._misfit)
+            self.ledger.outputs = journal.contents.outputs
+            weights = weights_fields(self._misfit, self._space.lower, self._space.upper)
+        self._recorder = recorder = Recorder(journal, weights)
+        self._absorb(recorder.earlier)
+        self._earlier_time = recorder.time
+        start = recorder.start
+        if recorder.broke_down or (start is not None and not self._space.contains(start[0])):
+            self._restart()
+        elif start is not None:
+            self._start_from(start)
+
+    def _restart(self) -> None:
+        """Keep every record, and start the method again from the best point."""
+        assert self._recorder is not None
+        ledger = self.ledger
+        self._absorb(self._recorder.abandon())
+        start = (ledger.best_x, ledger.best_fun) if ledger.best_fun < math.inf else None
+        self._recorder.restart(start)
+        self._start_from(start)
+        self._number = 0
+        if (ending := self.rules.from_values(ledger, None)) is not None:
+            self.end(ending)
+
+    def _start_from(self, start: tuple[Vector, float] | None) -> None:
+        if start is None or self._misfit is None:
+            self._runner.start(start)
+        elif (entry := self.ledger.find(start[0])) is None:  # its cost overflows under a new sigma
+            self._runner.start(None)
+        else:
+            self._runner.start((start[0], entry.fun), self.ledger.residuals(entry.row))
+
+    def _absorb(self, records: Iterable[Record]) -> None:
+        """Count evaluations that the method is not told of."""
+        for x, entry in (record[2:] for record in records):
+            self.ledger.add(x[None], [entry], eligible=self._space.contains(x))
+            self.ledger.streak = 0

@@ -1,0 +1,77 @@
+"""The cost of a vector of residuals."""
+
+import reprlib
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dfo_engine import _checks
+from dfo_engine._types import Matrix, Vector
+
+_Rho: TypeAlias = Callable[[Vector], Any]
+
+# SciPy's functions rho(z) of a squared residual z, each with its first two derivatives.
+_SMOOTH: dict[str, _Rho] = {
+    "linear": lambda z: (z, np.ones_like(z), np.zeros_like(z)),
+    "soft_l1": lambda z: (2 * z / (np.sqrt(1 + z) + 1), (1 + z) ** -0.5, -0.5 * (1 + z) ** -1.5),
+    "huber": lambda z: (
+        np.where(z <= 1, z, 2 * np.sqrt(z) - 1),
+        np.maximum(z, 1) ** -0.5,
+        np.where(z <= 1, 0.0, -0.5 * np.maximum(z, 1) ** -1.5),
+    ),
+    "cauchy": lambda z: (np.log1p(z), 1 / (1 + z), -((1 + z) ** -2.0)),
+    "arctan": lambda z: (np.arctan(z), 1 / (1 + z * z), -2 * z * (1 + z * z) ** -2.0),
+}
+_KINKED = ("l1", "max")
+
+
+class Loss:
+    """Turns weighted residuals into their cost: ``cost = loss(residuals)``."""
+
+    def __init__(self, loss: Any = "linear", f_scale: Any = 1.0) -> None:
+        names = (*_SMOOTH, *_KINKED)
+        if not (callable(loss) or (isinstance(loss, str) and loss in names)):
+            raise ValueError(
+                f"loss is {reprlib.repr(loss)}; choose from {', '.join(map(repr, names))}, or "
+                "give a function as for SciPy's least_squares."
+            )
+        #: The name of the loss, or "callable".
+        self.name: str = "callable" if callable(loss) else loss
+        self.f_scale = _checks.positive("f_scale", f_scale)
+        #: Whether the cost is piecewise linear in the residuals.
+        self.kinked = self.name in _KINKED
+        self._given = loss
+
+    def __call__(self, residuals: Vector) -> float:
+        """Return the cost; it is not finite if a residual is not, or on overflow."""
+        with np.errstate(all="ignore"):
+            if self.name == "linear":
+                return float(residuals @ residuals) / 2
+            if self.kinked:
+                return float((np.sum if self.name == "l1" else np.max)(np.abs(residuals)))
+            return self.f_scale**2 * float(self._rho(residuals)[0].sum()) / 2
+
+    def derivatives(self, residuals: Vector) -> tuple[Vector, Vector]:
+        """Return each residual's weight, slope / residual, and the curvature of a smooth loss."""
+        with np.errstate(all="ignore"):
+            _, first, second = self._rho(residuals)
+            return first, first + 2 * second * (residuals / self.f_scale) ** 2
+
+    def slopes(self, residuals: Vector) -> Vector:
+        """Return the derivative of the cost by each residual."""
+        if self.name == "l1":
+            return np.sign(residuals)
+        if self.name == "max":
+            return np.sign(residuals) * (np.arange(len(residuals)) == np.abs(residuals).argmax())
+        return self.derivatives(residuals)[0] * residuals
+
+    def _rho(self, residuals: Vector) -> Matrix:
+        rho = self._given if callable(self._given) else _SMOOTH[self.name]
+        found = np.asarray(rho((residuals / self.f_scale) ** 2), dtype=np.float64)
+        if found.shape != (3, len(residuals)):
+            raise ValueError(
+                f"loss returned an array of shape {found.shape}; it must return rho(z) and its "
+                f"first two derivatives, in shape {(3, len(residuals))}."
+            )
+        return found

@@ -1,0 +1,108 @@
+"""A fit in words and tables, as text and for a notebook."""
+
+import html
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+# Parameters that are correlated more than this trade off against each other.
+_STRONG = 0.9
+# The report lists at most so many such pairs, the strongest first.
+_MOST_PAIRS = 10
+_WIDTH = 96
+
+
+class Report(str):
+    """Text that shows as itself at a prompt, and as tables in a notebook."""
+
+    html = ""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def write_report(fit: Any) -> Report:
+    """Return the report of a `Fit`."""
+    table = [("parameter", "start", "value", "std. error", "")]
+    for name, start, value, error, flag in zip(
+        fit.history.names, fit.x0, fit.x, fit.stderr, fit.flags, strict=True
+    ):
+        table.append((name, f"{start:.6g}", *_with_error(value, error), flag))
+    facts = _facts(fit)
+
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = [textwrap.fill(fit.message, _WIDTH), ""]
+    for name, *numbers, flag in table:
+        cells = map(str.rjust, numbers, widths[1:])
+        lines.append("  ".join([name.ljust(widths[0]), *cells, flag]).rstrip())
+    indent = max(len(title) for title, _ in facts) + 2
+    lines.append("")
+    for title, text in facts:
+        first, rest = f"{title}:".ljust(indent), " " * indent
+        lines.append(textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=rest))
+    report = Report("\n".join(lines))
+    report.html = (
+        f"<p>{html.escape(fit.message)}</p>"
+        f"<table>{_row(table[0], 'th')}{''.join(_row(row, 'td') for row in table[1:])}</table>"
+        f"<table>{''.join(_row(row, 'td') for row in facts)}</table>"
+    )
+    return report
+
+
+def _row(cells: tuple[str, ...], tag: str) -> str:
+    inner = "".join(f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in cells)
+    return f"<tr>{inner}</tr>"
+
+
+def _with_error(value: float, error: float) -> tuple[str, str]:
+    """Write the error to two digits, or three if it is below 2, and the value to match."""
+    if not 0 < error < math.inf:
+        return f"{value:.6g}", "-"
+    shown = 3 if f"{error:.2e}"[0] == "1" else 2
+    lead = int(f"{error:.{shown - 1}e}".partition("e")[2])
+    digits = shown + (math.floor(math.log10(abs(value))) - lead if value else 0)
+    return _digits(value, min(max(digits, 2), 15)), _digits(error, shown)
+
+
+def _digits(value: float, count: int) -> str:
+    rounded = float(f"{value:.{count}g}")
+    if 10.0**count <= abs(rounded) < 1e6:
+        return f"{rounded:.0f}"
+    return f"{value:#.{count}g}".removesuffix(".")
+
+
+def _facts(fit: Any) -> list[tuple[str, str]]:
+    history, squares = fit.history, fit.loss == "linear"
+    starts = history.fun[history.purpose == "start"]
+    first, last = (value * (1 + squares) for value in (next(iter(starts), math.nan), fit.cost))
+    title = "Sum of squares" if squares else f"Cost ({fit.loss})"
+    facts = [(title, f"{first:.7g} at the start, {last:.7g} at the end")]
+    if math.isfinite(fit.reduced_chi_square):
+        counts = f"{len(fit.fun)} residuals, {fit.dof} degrees of freedom"
+        facts.append(("Reduced chi-square", f"{fit.reduced_chi_square:.4g} ({counts})"))
+    if fit.noise is not None:
+        noise = f"{fit.noise:.2g} in a residual" if fit.noise else "none seen"
+        facts.append(("Noise in fun", noise))
+    if pairs := _strong_pairs(fit):
+        facts.append(("Strong correlations", pairs))
+    if fit.no_errors:
+        facts.append(("No error bars", fit.no_errors))
+    elif fit.active_mask.any():
+        facts.append(("Bounds", "the errors take each parameter at a bound as fixed there"))
+    facts.append(("Evaluations", f"{fit.nfev} in {fit.n_rounds} rounds, {fit.n_failed} failed"))
+    return facts
+
+
+def _strong_pairs(fit: Any) -> str:
+    names, correlation = fit.history.names, np.nan_to_num(np.triu(fit.correlation, 1))
+    rows, columns = np.nonzero(np.abs(correlation) >= _STRONG)
+    pairs = sorted(zip(rows, columns, strict=True), key=lambda pair: -abs(correlation[pair]))
+    texts = [f"{names[j]} and {names[k]} {correlation[j, k]:+.3f}" for j, k in pairs[:_MOST_PAIRS]]
+    if len(pairs) > _MOST_PAIRS:
+        texts.append(f"{len(pairs) - _MOST_PAIRS} more")
+    return ", ".join(texts)
