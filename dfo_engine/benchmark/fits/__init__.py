@@ -7,8 +7,6 @@ import functools
 from dfo_engine.benchmark.fits import more_wild, nist, odes
 from dfo_engine.benchmark.fits.problem import FitProblem
 
-__all__ = ["FitProblem", "fit_names", "load_fit"]
-
 COLLECTIONS = {"nist": nist.problems, "more-wild": more_wild.problems, "ode": odes.problems}
 
 
