@@ -1,6 +1,6 @@
 """The entry point for fits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from dfo_engine.fit.misfit import Misfit
 
 def least_squares(
     fun: Callable[..., Any],
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[str, float],
     args: Any = (),
     *,
     sigma: ArrayLike | None = None,
@@ -25,7 +25,8 @@ def least_squares(
     evaluator: Any = None,
     workers: int | None = None,
     bounds: Any = None,
-    x_scale: ArrayLike | None = None,
+    x_scale: ArrayLike | Mapping[str, float] | None = None,
+    log: Any = None,
     noise: float | None = None,
     max_evals: int | None = None,
     max_time: float | None = None,
@@ -89,6 +90,7 @@ def least_squares(
         workers=workers,
         bounds=bounds,
         x_scale=x_scale,
+        log=log,
         noise=noise,
         max_evals=max_evals,
         max_time=max_time,

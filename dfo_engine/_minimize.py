@@ -1,6 +1,6 @@
 """The main entry point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from dfo_engine.engine.journal import PathLike
 
 def minimize(
     fun: Callable[..., Any],
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[str, float],
     args: Any = (),
     *,
     method: Any = "quasi-newton",
@@ -20,7 +20,8 @@ def minimize(
     evaluator: Any = None,
     workers: int | None = None,
     bounds: Any = None,
-    x_scale: ArrayLike | None = None,
+    x_scale: ArrayLike | Mapping[str, float] | None = None,
+    log: Any = None,
     noise: float | None = None,
     max_evals: int | None = None,
     max_time: float | None = None,
@@ -39,8 +40,9 @@ def minimize(
     ----------
     fun : callable
         ``fun(x, *args)`` returns one real number. It gets its own float64 copy of ``x``.
-    x0 : array_like
-        The start. Its magnitudes serve as the variables' units unless `x_scale` is given.
+    x0 : array_like or dict
+        The start. Its magnitudes serve as the variables' units unless `x_scale` is given. A dict
+        names the variables: `fun` then gets a dict, and the result has one as ``params``.
     args : tuple
         Further arguments of `fun`. They are sent to each worker once.
     method : {"quasi-newton", "gradient-descent"}, method object or generator function
@@ -52,10 +54,13 @@ def minimize(
     workers : int, optional
         How many evaluations run at once; by default the evaluator's number. Given alone, it
         means that many joblib processes, and -1 means one a core. The method plans for it.
-    bounds : scipy.optimize.Bounds or sequence of (low, high), optional
+    bounds : scipy.optimize.Bounds, sequence of (low, high), or dict of them by name, optional
         None means no limit, and equal bounds fix a variable. No point outside is evaluated.
-    x_scale : float or array_like, optional
-        The distance over which each variable matters.
+    x_scale : float, array_like or dict by name, optional
+        The distance over which each variable matters. It does not apply to those in `log`.
+    log : list of names or indices, or True for all, optional
+        Positive variables to search in logarithms, as when only their order of magnitude is
+        known. All that you give and get stays in your own units.
     noise : float, optional
         The standard deviation of the error in `fun`, in its own units; 0 if it is exact to
         rounding. By default it is measured. "gradient-descent" ignores it.
@@ -114,6 +119,7 @@ def minimize(
         workers=workers,
         bounds=bounds,
         x_scale=x_scale,
+        log=log,
         noise=noise,
         max_evals=max_evals,
         max_time=max_time,

@@ -203,7 +203,7 @@ BAD_INPUT = [
     ({"x0": ["1", "2"]}, "real numbers"),
     ({"x0": [1j, 2]}, "real numbers"),
     ({"x0": [1, [2, 3]]}, "real numbers"),
-    ({"x0": {"a": 1}}, "real numbers"),
+    ({"x0": {"a": "1"}}, "must be a number"),
     ({"method": "bfgs"}, "method is 'bfgs'; choose 'quasi-newton', 'gradient-descent'"),
     ({"method": GradientDescent}, "pass an instance, GradientDescent()"),
     ({"method": (x for x in ())}, "pass the function, without calling it"),

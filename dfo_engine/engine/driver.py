@@ -10,6 +10,8 @@ from scipy.optimize import OptimizeResult
 from dfo_engine._outcome import Outcome
 from dfo_engine._types import Vector
 from dfo_engine._warn import warn
+from dfo_engine.engine.grid import Grid
+from dfo_engine.engine.keyed import Keyed
 from dfo_engine.engine.problem import describe
 from dfo_engine.engine.progress import progress_bar
 from dfo_engine.engine.run import Run
@@ -43,14 +45,18 @@ def drive(
     args = args if isinstance(args, tuple) else (args,)
     names = getattr(fun, "names", None)
     has_names = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    grid = getattr(fun, "grid", None)
     run = Run(
         x0,
         names=list(names or ()) if has_names else None,
         problem=lambda: describe(fun, args, has_names),
+        grid=grid if isinstance(grid, Grid) else None,
         workers=workers,
         **options,
     )
-    called = fun if run.ledger.misfit is None else VectorValued(fun)
+    called = Keyed(fun, run.ledger.names) if run.names.keyed else fun
+    if run.ledger.misfit is not None:
+        called = VectorValued(called)
     return Driver(run, on_error).finish(lambda: evaluator.open(called, args, timeout), progress)
 
 
@@ -72,8 +78,9 @@ class Driver:
         run = self._run
         if run.ending is not None:  # the journal holds the whole run, so no worker need start
             return run.result()
+        total = run.rules.max_evals if run.rules.has_own_budget else None
         try:
-            with open_pool() as pool, progress_bar(progress, run.rules.max_evals, run.nfev) as show:
+            with open_pool() as pool, progress_bar(progress, total, run.nfev) as show:
                 while run.ending is None:
                     self._evaluate(pool, show)
                     run.proceed()
@@ -110,17 +117,18 @@ class Driver:
         fatal = self._on_error == "raise" or (at_start and outcome.kind != "non-finite")
         # A failure that is raised stays out of the journal, so that it is tried again.
         self._run.record(row, outcome, kept, durable=not fatal)
+        at = self._run.names.labelled(x)
         if fatal and outcome.error is not None:
             raise outcome.error
         if fatal:
             raise _EXCEPTIONS.get(outcome.kind, RuntimeError)(
-                f"The evaluation at {'x0' if at_start else 'x'} = {x} failed: {outcome.reason}"
+                f"The evaluation at {'x0' if at_start else 'x'} = {at} failed: {outcome.reason}"
             )
         if at_start or self._failure_is_telling:
             return
         self._failure_is_telling = outcome.kind != "non-finite"
         if self._failure_is_telling or self._failure is None:
-            self._failure = f"at x = {x}:\n{outcome.traceback or outcome.reason}"
+            self._failure = f"at x = {at}:\n{outcome.traceback or outcome.reason}"
         if self._failure_is_telling and self._run.ledger.entries:  # until then, x0 may yet raise
             self._warn_of_failure()
 

@@ -25,6 +25,7 @@ from dfo_engine.engine.journal_format import (
 from dfo_engine.engine.ledger import Ledger
 from dfo_engine.engine.outputs import Outputs
 from dfo_engine.engine.problem import check_problem
+from dfo_engine.engine.setting import Setting
 from dfo_engine.fit.result import describe_fit
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -132,6 +133,7 @@ def load_journal(path: PathLike) -> OptimizeResult:
         end.get("nit", 0),
         surrogate_gain=end.get("surrogate_gain"),
         noise=end.get("noise"),
+        **Setting.from_json(contents.setting, len(x0)).of_result(),
     )
     if misfit is None:
         return result

@@ -62,6 +62,8 @@ class Contents:
     #: A fit's residuals, and the last line that says how they are weighed.
     outputs: Outputs | None = None
     weights: dict[str, Any] | None = None
+    #: The last line that gives the bounds, the logarithms and the series; see `Setting`.
+    setting: dict[str, Any] = field(default_factory=dict)
     lines: int = 0
     #: Bytes up to the end of the last whole line; what follows is a write that was cut short.
     size: int = 0
@@ -228,6 +230,8 @@ def _read_line(line: bytes, contents: Contents) -> None:
         contents.outputs = Outputs() if fields["version"] == FIT else None
     elif fields["type"] == "weights":
         contents.weights = {name: fields[name] for name in fields.keys() - {"line", "crc"}}
+    elif fields["type"] == "setting":
+        contents.setting = {name: fields[name] for name in fields.keys() - {"type", "line", "crc"}}
     elif fields["type"] == "evaluation":
         for name in ("fun", "duration"):
             fields[name] = float(fields[name])

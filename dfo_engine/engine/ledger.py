@@ -27,6 +27,7 @@ class Ledger:
     ) -> None:
         #: In a fit, how residuals are weighed, and where they are kept.
         self.misfit, self.outputs = misfit, outputs
+        self._is_named = bool(names)
         self.names = names or [f"x{j}" for j in range(len(x0))]
         self.entries: list[Entry] = []
         self._blocks: list[Matrix] = []
@@ -74,9 +75,11 @@ class Ledger:
         values: dict[str, Any] = {"fun": value}
         if self.misfit is not None:
             values = {"cost": value, "fun": self.residuals(self._best_row)}
+        values["x"] = np.array(self.best_x)
+        if self._is_named:
+            values["params"] = dict(zip(self.names, self.best_x.tolist(), strict=True))
         return Result(
             **values,
-            x=np.array(self.best_x),
             nfev=len(self.entries),
             nit=nit,
             n_rounds=self.rounds,

@@ -1,6 +1,6 @@
 """The ask-and-tell interface."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy.optimize import OptimizeResult
 
 from dfo_engine._outcome import as_number, as_outputs, returned
 from dfo_engine._status import Ending, Status
-from dfo_engine._types import Matrix
 from dfo_engine.engine.journal import PathLike
 from dfo_engine.engine.run import Run
 from dfo_engine.fit.misfit import Misfit
@@ -35,7 +34,7 @@ class Optimizer:
 
     def __init__(
         self,
-        x0: ArrayLike,
+        x0: ArrayLike | Mapping[str, float],
         *,
         residuals: bool = False,
         sigma: ArrayLike | None = None,
@@ -46,7 +45,8 @@ class Optimizer:
         surrogate: Any = "auto",
         workers: int | None = None,
         bounds: Any = None,
-        x_scale: ArrayLike | None = None,
+        x_scale: ArrayLike | Mapping[str, float] | None = None,
+        log: Any = None,
         noise: float | None = None,
         max_evals: int | None = None,
         max_time: float | None = None,
@@ -67,6 +67,7 @@ class Optimizer:
             workers=workers,
             bounds=bounds,
             x_scale=x_scale,
+            log=log,
             noise=noise,
             max_evals=max_evals,
             max_time=max_time,
@@ -82,10 +83,14 @@ class Optimizer:
         """Whether the run has ended."""
         return self._run.ending is not None
 
-    def ask(self) -> Matrix:
-        """Return the ``(k, n)`` points to evaluate next; the same ones until `tell` is called."""
+    def ask(self) -> Any:
+        """Return the ``(k, n)`` points to evaluate next; the same ones until `tell` is called.
+
+        If `x0` was a dict, they are a list of dicts.
+        """
         self._require_running("ask")
-        return self._run.ask()
+        points, names = self._run.ask(), self._run.names
+        return list(map(names.labelled, points)) if names.keyed else points
 
     def tell(self, values: Iterable[Any]) -> None:
         """Give the values of the points of `ask`, in their order; NaN for one that failed.

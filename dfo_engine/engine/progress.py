@@ -13,9 +13,12 @@ _DELAY = 2.0
 
 @contextmanager
 def progress_bar(
-    wanted: bool | None, total: int, done: int
+    wanted: bool | None, total: int | None, done: int
 ) -> Iterator[Callable[[float], None] | None]:
-    """Give a function to call after each evaluation with its value, or None if there is no bar."""
+    """Give a function to call after each evaluation with its value, or None if there is no bar.
+
+    Without a `total`, which only the user's own budget is, it counts and promises no time.
+    """
     if not (_is_watched() if wanted is None else wanted):
         yield None
         return
@@ -25,7 +28,7 @@ def progress_bar(
 
     best = math.inf
     delay = 0.0 if wanted else _DELAY
-    with tqdm(total=total, initial=done, unit="eval", delay=delay, miniters=1, **_size()) as bar:
+    with tqdm(total=total, initial=done, unit=" eval", delay=delay, miniters=1, **_size()) as bar:
 
         def show(value: float) -> None:
             nonlocal best
@@ -37,7 +40,7 @@ def progress_bar(
         yield show
         bar.total = bar.n  # the budget is a cap, so a run that ends sooner is complete
         if hasattr(bar, "container"):  # a notebook's widget has a total of its own
-            bar.container.children[1].max = bar.n
+            bar.container.children[1].max = bar.container.children[1].value = bar.n
 
 
 def _size() -> dict[str, int]:

@@ -12,13 +12,14 @@ from dfo_engine.engine import journal_format
 from dfo_engine.engine.history import Entry
 from dfo_engine.engine.journal import Journal
 from dfo_engine.engine.journal_format import Record
+from dfo_engine.engine.setting import Setting
 from dfo_engine.fit.result import Jacobian
 
 
 class Recorder:
     """Replays a journal's last segment batch by batch, and appends what is new."""
 
-    def __init__(self, journal: Journal, weights: dict[str, Any] | None) -> None:
+    def __init__(self, journal: Journal, weights: dict[str, Any] | None, setting: Setting) -> None:
         self._journal = journal
         *earlier, last = journal.contents.segments
         #: The evaluations of earlier segments, which are kept but not replayed.
@@ -40,9 +41,13 @@ class Recorder:
         self._known: dict[bytes, Entry] = {}
         self._remember(self.earlier)
         self._held: list[Record] = []
+        #: A new setting waits for the next line, so that a run with nothing to do writes nothing.
+        self._setting: dict[str, Any] | None = None
         if weights is not None and weights != journal.contents.weights:
             journal.queue(weights)
             self._end = {}
+        if (fields := setting.to_json()) != journal.contents.setting:
+            self._setting = {"type": "setting", **fields}
         self._write()  # the header of a new journal: a full disk shows before any evaluation
 
     @property
@@ -118,6 +123,8 @@ class Recorder:
     def _write(self, *lines: dict[str, Any]) -> None:
         if self.failure is not None:
             return
+        if lines and self._setting is not None:
+            lines, self._setting = (self._setting, *lines), None
         try:
             self._journal.append(*lines)
         except OSError as error:

@@ -1,6 +1,7 @@
 """The result of a run, and how it prints."""
 
 import html
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,17 @@ from scipy.optimize import OptimizeResult
 
 # More variables than this are abbreviated, so that a result fits on a screen.
 _SHOWN_VARIABLES = 20
+# What describes the problem, and not its answer.
+_NOT_SHOWN = ("bounds", "log", "series")
 
 
 class Result(OptimizeResult):
     """An `OptimizeResult` that prints compactly, as text and in a notebook."""
 
     def _rows(self) -> list[tuple[str, str]]:
-        return [(key, _show(value)) for key, value in self.items() if value is not None]
+        hidden = (*_NOT_SHOWN, "x") if "params" in self else _NOT_SHOWN
+        shown = {k: value for k, value in self.items() if value is not None and k not in hidden}
+        return [(key, _show(value)) for key, value in shown.items()]
 
     def __repr__(self) -> str:
         rows = self._rows()
@@ -26,7 +31,7 @@ class Result(OptimizeResult):
         rows = self._rows()
         names = getattr(self.get("history"), "names", ())
         if len(names) == np.size(self.get("x")) <= _SHOWN_VARIABLES:
-            rows = [row for row in rows if row[0] != "x"]
+            rows = [row for row in rows if row[0] not in ("x", "params")]
             rows += [(name, _show(value)) for name, value in zip(names, self.x, strict=True)]
         cells = "".join(
             f'<tr><th style="text-align:right">{html.escape(key)}</th>'
@@ -39,6 +44,13 @@ class Result(OptimizeResult):
 def _show(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return np.array2string(value, precision=6, threshold=_SHOWN_VARIABLES, max_line_width=72)
+    if isinstance(value, dict):
+        pairs = list(islice(value.items(), _SHOWN_VARIABLES))
+        width = max((len(str(name)) for name, _ in pairs), default=0)
+        lines = [f"{name!s:<{width}} = {_show(each)}" for name, each in pairs]
+        return "\n".join(
+            lines + [f"... {len(value) - len(pairs)} more"] * (len(value) > len(pairs))
+        )
     if isinstance(value, float):
         return f"{value:.8g}"
     return str(getattr(value, "name", value))

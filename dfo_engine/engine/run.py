@@ -12,13 +12,17 @@ from dfo_engine._outcome import Outcome
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
+from dfo_engine.engine.grid import Grid
 from dfo_engine.engine.history import Entry
 from dfo_engine.engine.journal import Journal, PathLike
 from dfo_engine.engine.journal_format import Record, header_fields, weights_fields
 from dfo_engine.engine.ledger import Ledger
 from dfo_engine.engine.outputs import Outputs
 from dfo_engine.engine.recorder import Recorder
+from dfo_engine.engine.repeats import Repeats
 from dfo_engine.engine.runner import Request, Runner
+from dfo_engine.engine.series import Series
+from dfo_engine.engine.setting import Setting
 from dfo_engine.engine.space import SearchSpace
 from dfo_engine.engine.stopping import StopRules
 from dfo_engine.fit.misfit import Misfit
@@ -33,7 +37,7 @@ class Run:
     """What `Optimizer` and the driver both hold: `ask`, `record` each point, then `proceed`.
 
     The options are those of `minimize`. A fit has a `misfit`, and `problem` returns what a journal
-    can record of the objective.
+    can record of the objective, which may have `names`, a `grid` and the `series` that it fits.
     """
 
     def __init__(
@@ -43,11 +47,14 @@ class Run:
         misfit: Misfit | None,
         names: list[str] | None = None,
         problem: Callable[[], dict[str, Any]] = _no_objective,
+        grid: Grid | None = None,
+        series: Sequence[Series] = (),
         method: Any,
         surrogate: Any,
         workers: int | None,
         bounds: Any,
         x_scale: Any,
+        log: Any,
         noise: float | None,
         max_evals: int | None,
         max_time: float | None,
@@ -57,12 +64,11 @@ class Run:
         callback: Callable[..., Any] | None,
         random_state: Any,
     ) -> None:
-        self._space = space = SearchSpace(x0, bounds, x_scale)
-        if names is not None and len(names) != len(space.x0):
-            raise ValueError(
-                f"x0 has length {len(space.x0)} but fun has the parameters {names}; "
-                "give one starting value for each."
-            )
+        self._space = space = SearchSpace(x0, bounds, x_scale, log, names, grid)
+        self.names, names = space.names, space.names.listed
+        self._setting = Setting(space.lower, space.upper, space.log, series)
+        has_repeats = grid is not None and grid.is_coarse and not grid.repeats
+        self._repeats = Repeats() if has_repeats else None
         self._misfit, self._problem = misfit, problem
         self._workers = 1 if workers is None else _checks.count("workers", workers)
         n = int(space.free.sum())
@@ -183,6 +189,7 @@ class Run:
             runner.iterations,
             surrogate_gain=runner.surrogate_gain,
             noise=runner.context.noise,
+            **self._setting.of_result(),
         )
 
     def _has_solution(self) -> bool:
@@ -208,8 +215,12 @@ class Run:
             answer = self._send(answers)
             if self._runner.iterations > before and not self._replaying():
                 answer = self.rules.from_callback(self.ledger, self._runner.iterations) or answer
+            if self._repeats is not None and isinstance(answer, Request):
+                answer = self._repeats.new_in(answer)
             if isinstance(answer, Ending):
                 self.end(answer)
+            elif not len(answer.points):
+                answers = []
             elif not self._open_batch(answer):
                 warn(
                     "The journal was written with other options, workers or library versions. "
@@ -226,6 +237,8 @@ class Run:
         """Give the method the values of its last batch, NaN for each failure."""
         if answers is None:
             return self._runner.send(None)
+        if self._repeats is not None:
+            answers = self._repeats.complete(answers)
         values = np.array([e.fun if e.outcome == "ok" else math.nan for e in answers])
         if self._misfit is None:
             return self._runner.send(values)
@@ -284,8 +297,9 @@ class Run:
             journal.contents.rescore(self._misfit)
             self.ledger.outputs = journal.contents.outputs
             weights = weights_fields(self._misfit, self._space.lower, self._space.upper)
-        self._recorder = recorder = Recorder(journal, weights)
+        self._recorder = recorder = Recorder(journal, weights, self._setting)
         self._absorb(recorder.earlier)
+        self._recall()
         self._earlier_time = recorder.time
         start = recorder.start
         if recorder.broke_down or (start is not None and not self._space.contains(start[0])):
@@ -298,12 +312,19 @@ class Run:
         assert self._recorder is not None
         ledger = self.ledger
         self._absorb(self._recorder.abandon())
+        self._recall()
         start = (ledger.best_x, ledger.best_fun) if ledger.best_fun < math.inf else None
         self._recorder.restart(start)
         self._start_from(start)
         self._number = 0
         if (ending := self.rules.from_values(ledger, None)) is not None:
             self.end(ending)
+
+    def _recall(self) -> None:
+        """Let the evaluations of earlier segments answer any point that is asked for again."""
+        if self._repeats is not None:
+            history = self.ledger.result(None, 0).history
+            self._repeats.start_from(history.x, self.ledger.entries)
 
     def _start_from(self, start: tuple[Vector, float] | None) -> None:
         if start is None or self._misfit is None:
@@ -316,5 +337,7 @@ class Run:
     def _absorb(self, records: Iterable[Record]) -> None:
         """Count evaluations that the method is not told of."""
         for x, entry in (record[2:] for record in records):
+            if self._space.grid is not None and self._space.grid.is_coarse:
+                x = self._space.grid.nearest(x[None])[0]  # what an earlier release really ran
             self.ledger.add(x[None], [entry], eligible=self._space.contains(x))
             self.ledger.streak = 0

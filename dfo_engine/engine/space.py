@@ -1,6 +1,7 @@
 """The map between the user's variables and those that a method sees."""
 
 import reprlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,67 +10,99 @@ from scipy.optimize import Bounds
 from dfo_engine import _checks
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
+from dfo_engine.engine.grid import Grid
+from dfo_engine.engine.names import Names
+
+# A start that its format changes by more than this share of itself deserves a word.
+_NOTABLE_ROUNDING = 0.01
+_TINY = np.finfo(float).tiny
 
 
 class SearchSpace:
-    """Bounds, fixed variables and scaling.
+    """Names, bounds, fixed variables, scaling, logarithms and the grid.
 
-    A method sees only the free variables, divided by `x_scale` if the user gave one.
+    A method sees only the free variables, divided by `x_scale` if the user gave one. In place of
+    one that `log` chooses it sees log(x / x0).
     """
 
-    def __init__(self, x0: Any, bounds: Any, x_scale: Any) -> None:
-        self.given = _checks.vector("x0", x0)
+    def __init__(
+        self,
+        x0: Any,
+        bounds: Any,
+        x_scale: Any,
+        log: Any = None,
+        names: Sequence[str] | None = None,
+        grid: Grid | None = None,
+    ) -> None:
+        self.names, self.grid = Names(x0, names), grid
+        self.given = self.names.start(x0)
         n = len(self.given)
-        if n == 0:
-            raise ValueError("x0 is empty; give a starting value for each variable.")
-        _checks.require_all("x0", self.given, np.isfinite(self.given), "finite")
-        self.lower, self.upper = _read_bounds(bounds, n)
+        self.log = self.names.mask("log", log, n)
+        self.lower, self.upper = _read_bounds(bounds, n, self.names)
+        self.x0 = self._clipped_start()
+        if grid is not None:
+            self._move_onto(grid)
+        self._require_positive(self.x0, "clipped to ")
         self.free = self.lower < self.upper
-        self._scale = None if x_scale is None else _read_scale(x_scale, n)[self.free]
+        self._logs = self.log[self.free]
+        self._has_logs = bool(self._logs.any())
+        self._scale = None
+        if x_scale is not None:
+            sizes = np.where(self.x0 == 0, 1.0, np.abs(self.x0))
+            self._scale = _read_scale(self.names.in_order("x_scale", x_scale, sizes), n)[self.free]
         self._bounded = bool(np.isfinite([self.lower, self.upper]).any())
         self._all_free = bool(self.free.all())
 
-        outside = (self.given < self.lower) | (self.given > self.upper)
-        self.x0 = np.where(outside, np.clip(self.given, self.lower, self.upper), self.given)
-        if outside.any():
-            j = int(np.argmax(outside))
-            warn(
-                f"x0[{j}] is {self.given[j]}, outside its bounds [{self.lower[j]}, "
-                f"{self.upper[j]}]; x0 is clipped to the bounds."
-            )
-
     def contains(self, x: Vector) -> bool:
-        """Say whether the user's point `x` is within the bounds."""
-        return bool(((self.lower <= x) & (x <= self.upper)).all())
+        """Say whether the user's point `x` is within the bounds, and has its logarithms."""
+        return bool(((self.lower <= x) & (x <= self.upper) & ((x > 0) | ~self.log)).all())
 
     def magnitudes(self) -> Vector:
         """Return the typical size of each of the method's variables; 0 where it is unknown."""
-        return np.abs(self.x0[self.free]) if self._scale is None else np.ones_like(self._scale)
+        if self._scale is not None:
+            return np.ones_like(self._scale)
+        return np.where(self._logs, 1.0, np.abs(self.x0[self.free]))
 
     def snap(self, points: Matrix) -> Matrix:
         """Return a method's points as they will really be evaluated, in its own variables."""
-        return points
+        if self.grid is None:
+            return points
+        evaluated = self.to_user(np.atleast_2d(points))
+        return self.to_method(evaluated).reshape(np.shape(points))
 
     def resolution(self, x: Vector) -> Vector:
         """Return the least step of each of the method's variables near its point `x`."""
-        return np.zeros_like(x)
+        if self.grid is None or not self.grid.is_coarse:
+            return np.zeros_like(x)
+        point = self.to_user(x[None])[0]
+        return self.grid.spacing(point)[self.free] * self.slopes(point)
 
     def slopes(self, x: Vector) -> Vector:
         """Return the derivative of each of the method's variables by the user's, at their `x`."""
-        return np.ones(int(self.free.sum())) if self._scale is None else 1 / self._scale
+        return 1 / np.where(self._logs, x[self.free], 1.0 if self._scale is None else self._scale)
 
     def to_method(self, x: Vector) -> Vector:
-        """Map one of the user's points, or a bound, to the method's variables."""
-        return x[self.free] if self._scale is None else x[self.free] / self._scale
+        """Map one of the user's points, rows of them, or a bound, to the method's variables."""
+        x = x[..., self.free]
+        scaled = x if self._scale is None else x / self._scale
+        if not self._has_logs:
+            return scaled
+        with np.errstate(all="ignore"):  # a lower bound of zero is none
+            return np.where(self._logs, np.log(np.maximum(x, 0) / self.x0[self.free]), scaled)
 
     def to_user(self, points: Matrix) -> Matrix:
-        """Map a method's points to a new array of the user's, none outside the bounds."""
-        if self._scale is not None:
-            scaled = points * self._scale
-            # Dividing and multiplying may not round back to the start or to a bound.
+        """Map a method's points to a new array of the user's, within the bounds and on the grid."""
+        if self._scale is not None or self._has_logs:
+            mapped = points * (1.0 if self._scale is None else self._scale)
+            if self._has_logs:
+                with np.errstate(over="ignore", under="ignore"):
+                    grown = self.x0[self.free][self._logs] * np.exp(points[:, self._logs])
+                mapped[:, self._logs] = np.maximum(grown, _TINY)
+            # There and back may not round to the start or to a bound.
             for exact in (self.lower, self.upper, self.x0):
-                np.copyto(scaled, exact[self.free], where=points == self.to_method(exact))
-            points = scaled
+                there = self.to_method(exact)
+                np.copyto(mapped, exact[self.free], where=(points == there) & np.isfinite(there))
+            points = mapped
         if self._all_free:
             full = np.array(points)
         else:
@@ -78,11 +111,53 @@ class SearchSpace:
         if self._bounded:
             np.maximum(full, self.lower, out=full)
             np.minimum(full, self.upper, out=full)
-        return full
+        return full if self.grid is None else self.grid.nearest(full)
+
+    def _clipped_start(self) -> Vector:
+        self._require_positive(self.given, "")
+        outside = (self.given < self.lower) | (self.given > self.upper)
+        if outside.any():
+            j = int(np.argmax(outside))
+            warn(
+                f"{self.names.entry('x0', j)} is {self.given[j]}, outside its bounds "
+                f"[{self.lower[j]}, {self.upper[j]}]; x0 is clipped to the bounds."
+            )
+        return np.where(outside, np.clip(self.given, self.lower, self.upper), self.given)
+
+    def _require_positive(self, start: Vector, how: str) -> None:
+        if (wrong := self.log & (start <= 0)).any():
+            j = int(np.argmax(wrong))
+            raise ValueError(
+                f"{self.names.entry('x0', j)} is {how}{start[j]}, which has no logarithm. Start "
+                "it at a positive value of the right order of magnitude, or leave it out of log."
+            )
+
+    def _move_onto(self, grid: Grid) -> None:
+        """Make the start and the bounds values that are written exactly."""
+        start = grid.nearest(self.x0[None])[0]
+        self._require_positive(start, "written by its format as ")
+        least = grid.spacing(np.zeros_like(start))  # so that no logarithm's value is written as 0
+        floor = np.where(self.log & (least > 0), np.maximum(self.lower, least), self.lower)
+        lower, upper = grid.within(floor, self.upper)
+        if (lower > upper).any():
+            j = int(np.argmax(lower > upper))
+            raise ValueError(
+                f"{self.names.entry('bounds', j)} is ({self.lower[j]}, {self.upper[j]}), which "
+                "holds no number that its format can write. Give the format more digits."
+            )
+        start = np.clip(start, lower, upper)
+        if (moved := np.abs(start - self.x0) > _NOTABLE_ROUNDING * np.abs(self.x0)).any():
+            j = int(np.argmax(moved))
+            warn(
+                f"{self.names.entry('x0', j)} is {self.x0[j]}, but its format writes {start[j]}, "
+                "so the run starts there. For finer steps, give the format more digits."
+            )
+        self.x0, self.lower, self.upper = start, lower, upper
 
 
-def _read_bounds(bounds: Any, n: int) -> tuple[Vector, Vector]:
+def _read_bounds(bounds: Any, n: int, names: Names) -> tuple[Vector, Vector]:
     """Return the lower and upper bounds from None, a `Bounds`, or (low, high) pairs."""
+    given, bounds = bounds, names.in_order("bounds", bounds, [None] * n)
     if bounds is None:
         bounds = Bounds()
     try:
@@ -95,7 +170,7 @@ def _read_bounds(bounds: Any, n: int) -> tuple[Vector, Vector]:
         upper = np.array([np.inf if high is None else float(high) for _, high in pairs])
     except (TypeError, ValueError):
         raise ValueError(
-            f"bounds is {reprlib.repr(bounds)}; it must be a scipy.optimize.Bounds or one "
+            f"bounds is {reprlib.repr(given)}; it must be a scipy.optimize.Bounds or one "
             "(low, high) pair a variable, with None for no limit."
         ) from None
     if len(pairs) != n:
@@ -107,8 +182,8 @@ def _read_bounds(bounds: Any, n: int) -> tuple[Vector, Vector]:
     if not valid.all():
         j = int(np.argmin(valid))
         raise ValueError(
-            f"bounds[{j}] is ({lower[j]}, {upper[j]}), which holds no number; the lower bound "
-            "must not exceed the upper one. Use None for no limit."
+            f"{names.entry('bounds', j)} is ({lower[j]}, {upper[j]}), which holds no number; the "
+            "lower bound must not exceed the upper one. Use None for no limit."
         )
     return lower, upper
 

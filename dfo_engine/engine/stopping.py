@@ -31,6 +31,8 @@ class StopRules:
     def __init__(
         self, n: int, workers: int, max_evals: Any, max_time: Any, f_target: Any, callback: Any
     ) -> None:
+        #: Whether the budget is the user's own, and so says something of the run's length.
+        self.has_own_budget = max_evals is not None
         if max_evals is None:
             max_evals = _DEFAULT_GRADIENTS * max(n + 1, workers)
         self.max_evals = _checks.count("max_evals", max_evals)

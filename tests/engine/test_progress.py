@@ -74,3 +74,9 @@ def test_the_widget_of_a_run_that_ends_within_its_budget_is_full(monkeypatch):
     result = minimize(lambda x: x @ x, [1.0], max_evals=1000, progress=True)
     _, gauge, _ = shown[0].children
     assert gauge.value == gauge.max == result.nfev < 1000
+
+
+def test_the_default_budget_promises_no_time(capsys):
+    result = minimize(lambda x: x @ x, [1.0], progress=True)
+    shown = capsys.readouterr().err
+    assert "0 eval" in shown and f"{result.nfev}/{result.nfev}" in shown and "/1000" not in shown

@@ -1,0 +1,49 @@
+"""What a stretch of a fit's residuals stands for."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from dfo_engine._types import Vector
+
+
+class Series(NamedTuple):
+    """Measurements that a program's output is compared with."""
+
+    name: str
+    #: What they were measured along, and where; without a name, the positions count from 1.
+    along: str | None
+    positions: Vector
+    data: Vector
+    #: The standard deviation of each, relative if `log`; None if it is not known.
+    sigma: Vector | None
+    #: Whether a residual is the logarithm of a ratio, and not a difference.
+    log: bool
+    #: How many rows of the data were skipped for want of a value.
+    n_missing: int = 0
+
+    def simulated(self, residuals: Vector) -> Vector:
+        """Return the outputs that have these residuals, which are not divided by sigma."""
+        with np.errstate(over="ignore"):
+            return self.data * np.exp(residuals) if self.log else self.data + residuals
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the fields, with lists for arrays."""
+        return {
+            k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._asdict().items()
+        }
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Self:
+        """Undo `to_json`."""
+        read: dict[str, Any] = {
+            k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()
+        }
+        return cls(**read)
+
+
+def by_series(series: Sequence[Series], residuals: Vector) -> Iterator[tuple[Series, Vector]]:
+    """Yield each series with its part of a vector of residuals."""
+    ends = np.cumsum([len(each.data) for each in series])
+    return zip(series, np.split(residuals, ends[:-1]), strict=True)
