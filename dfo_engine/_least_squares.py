@@ -8,6 +8,8 @@ from scipy.optimize import OptimizeResult
 
 from dfo_engine.engine.driver import drive
 from dfo_engine.engine.journal import PathLike
+from dfo_engine.engine.series import sigma_of
+from dfo_engine.external import CommandObjective
 from dfo_engine.fit.misfit import Misfit
 
 
@@ -79,11 +81,18 @@ def least_squares(
         counts every call. ``covariance``, ``stderr`` and ``correlation`` say how well the data
         determine ``x``, and ``report()`` says it in words; :doc:`fitting` lists the other fields.
     """
+    series = []
+    if isinstance(fun, CommandObjective) and fun.comparisons:
+        series = [each.series for each in fun.comparisons]
+        if sigma is not None:
+            raise ValueError("sigma is given beside a fun with compare; give each series its own.")
+        fun, sigma = fun._unweighted(), sigma_of(series)
     return drive(
         fun,
         x0,
         args,
         misfit=Misfit(sigma, loss, f_scale, absolute_sigma),
+        series=series,
         method=method,
         surrogate=surrogate,
         evaluator=evaluator,

@@ -101,17 +101,18 @@ class TestInstalled:
     def test_command_line_runs_the_external_study(self, installed):
         ran = run(installed / "dfo-engine", "run", "external/study.toml", "--json")
         shown = run(installed / "dfo-engine", "show", "external/study.jsonl", "--json")
+        run(installed / "dfo-engine", "show", "external/study.jsonl", "--plot", "fit.png")
         assert json.loads(ran.stdout)["success"]
         assert json.loads(shown.stdout)["parameters"] == json.loads(ran.stdout)["parameters"]
 
     @pytest.mark.parametrize(
         ("extra", "statement"),
         [
-            ("plot", "from dfo_engine.plots import plot_convergence; plot_convergence(result)"),
+            ("xlsx", "from dfo_engine._extras import require; require('openpyxl', 'xlsx')"),
             ("pandas", "result.history.to_dataframe()"),
             ("bench", "from dfo_engine.benchmark import run_study; run_study('bobyqa', ['beale'])"),
         ],
-        ids=["plot", "pandas", "bench"],
+        ids=["xlsx", "pandas", "bench"],
     )
     def test_missing_extra_is_named(self, installed, extra, statement):
         start = "from dfo_engine import minimize; result = minimize(sum, [1.0], max_evals=2)"

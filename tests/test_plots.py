@@ -5,9 +5,17 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.optimize import OptimizeResult
 
-from dfo_engine import minimize
+from dfo_engine import least_squares, minimize
 from dfo_engine.engine.history import Entry, History
-from dfo_engine.plots import plot_convergence, plot_parameters, plot_path
+from dfo_engine.engine.series import Series
+from dfo_engine.plots import (
+    plot_convergence,
+    plot_correlation,
+    plot_fit,
+    plot_parameters,
+    plot_path,
+    plot_residuals,
+)
 
 PLOTS = [plot_convergence, plot_parameters, plot_path]
 
@@ -123,3 +131,60 @@ def test_mistakes_are_named(ax):
         plot_path(minimize(lambda x: x @ x, [1.0], max_evals=2), ax)
     with pytest.raises(TypeError, match="without a history"):
         plot_convergence(OptimizeResult(x=[1]), ax)
+
+
+def test_points_above_the_view_are_marked_at_its_edge(ax):
+    plot_convergence(make_result([8, 1e9, 2]), ax)
+    assert drawn(ax)["off the scale"][0] == [2]
+    plot_convergence(make_result([1e10, 5]), ax, label="wider")
+    assert "off the scale" not in drawn(ax)
+
+
+def test_one_parameter_is_drawn_with_its_bounds(ax):
+    result = make_result([8, 9, 4, 9, 9, 9])
+    result.update(bounds=np.array([[0.5, 1e6], [0, np.inf]]), log=np.array([False, True]))
+    plot_parameters(result, ax, parameters=["k"])
+    assert drawn(ax)["bound"][1] == [0.5, 0.5] and ax.get_ylim()[0] < 0.5
+    assert drawn(ax)["off the scale"][0] == [4, 5, 6]
+    assert ax.get_title("right") == "upper bound 1e+06 out of view"
+    assert plot_parameters(result, Figure().subplots(), parameters=["E"]).get_yscale() == "log"
+
+
+@pytest.fixture
+def fit():
+    """A fit that has stopped at its start, where its residuals over sigma are 2, -1 and 4."""
+    return least_squares(lambda x: x[0] * np.array([1, -0.5, 2]), [1, 1], sigma=0.5, max_evals=1)
+
+
+def test_residuals_are_drawn_in_order_about_zero(ax, fit):
+    assert plot_residuals(fit, ax) is ax
+    assert ax.lines[0].get_xydata().T.tolist() == [[0, 1, 2], [2, -1, 4]]
+    assert ax.get_ylim()[0] == -ax.get_ylim()[1] < -4
+
+
+def test_a_series_is_drawn_with_what_was_simulated(ax, fit):
+    half = np.full(3, 0.5)
+    fit.series = [
+        Series("peak", None, np.ones(1), np.array([5.0]), half[:1], False),
+        Series("level", "time", np.array([1.0, 3]), np.array([10.0, 20]), half[1:], True),
+    ]
+    lines = drawn(plot_fit(fit, ax, series="level"))
+    assert lines["fit"] == lines["start"] == [[1, 3], [10 * math.exp(-0.5), 20 * math.exp(2)]]
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_yscale()) == ("time", "level", "log")
+    assert drawn(plot_fit(fit, Figure().subplots()))["fit"] == [[1], [6]]
+    with pytest.raises(ValueError, match="Did you mean 'level'"):
+        plot_fit(fit, ax, series="levle")
+
+
+def test_correlations_are_numbered_where_they_are_known(ax, fit):
+    assert "no error bars" in plot_correlation(fit, ax).texts[0].get_text()
+    fit.correlation = np.array([[1, -0.9951], [-0.9951, 1]])
+    texts = plot_correlation(fit, Figure().subplots()).texts
+    assert [text.get_text() for text in texts] == ["1", "-0.995", "-0.995", "1"]
+
+
+def test_the_plots_of_a_fit_name_what_they_need(ax, fit):
+    with pytest.raises(TypeError, match="least_squares"):
+        plot_residuals(make_result(), ax)
+    with pytest.raises(ValueError, match="Use plot_residuals"):
+        plot_fit(fit, ax)

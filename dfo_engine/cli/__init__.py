@@ -15,7 +15,8 @@ __all__ = ["main"]
 
 #: Each is a module of this package, with `add_arguments(parser)` and `run(arguments)`.
 _COMMANDS = {
-    "run": "Minimise the output of a program, as a study file describes it.",
+    "check": "Run a study's start once, and show what was written and read.",
+    "run": "Fit or minimise the output of a program, as a study file describes it.",
     "show": "Summarise and plot a journal, also while its run goes on.",
     "bench": "Compare solvers on test problems.",
 }

@@ -1,4 +1,4 @@
-"""``dfo-engine run``: minimise the output of a program, as a study file describes it."""
+"""``dfo-engine run``: fit or minimise the output of a program, as a study file describes it."""
 
 import argparse
 import signal
@@ -11,11 +11,11 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from dfo_engine import Status, minimize
+from dfo_engine import Status
 from dfo_engine.cli.exit_codes import ExitCode, Failure
-from dfo_engine.cli.study import Study, load_study
-from dfo_engine.cli.summary import as_json, as_text
-from dfo_engine.external import CommandError
+from dfo_engine.cli.figure import add_plot_arguments, check_plot_path, save_figure
+from dfo_engine.cli.study import Study, open_study
+from dfo_engine.cli.summary import as_json, as_text, best_path
 
 _EXIT_CODES = {
     Status.CONVERGED: ExitCode.SUCCESS,
@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", type=Path, help="the study, a .toml file")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    add_plot_arguments(parser)
     journal = parser.add_mutually_exclusive_group()
     journal.add_argument(
         "--journal",
@@ -53,9 +54,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Run or resume the study, and print the best parameters."""
-    study = _load(arguments.study)
+    study = open_study(arguments.study)
     journal = None if arguments.no_journal else arguments.journal or study.journal
-    options = study.options | {"journal": journal}
+    best = best_path(journal or study.journal)
+    check_plot_path(arguments.plot)
+    options: dict[str, Any] = {"journal": journal}
     for key in ("max_evals", "workers"):
         if getattr(arguments, key) is not None:
             options[key] = getattr(arguments, key)
@@ -67,7 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     with _signals_as_interrupts() as received:
         try:
-            result = _minimize(study, options, arguments.scheduler or study.scheduler)
+            result = _solve(study, best, options, arguments.scheduler or study.scheduler)
         except KeyboardInterrupt:  # before the run began
             print("dfo-engine: interrupted", file=sys.stderr)
             return 128 + received[0] if received else ExitCode.INTERRUPTED
@@ -75,34 +78,20 @@ def run(arguments: argparse.Namespace) -> int:
             cause = signal.Signals(received[0]).name if received else "Ctrl-C"
             resume = " The same command resumes the run." if journal else ""
             result.message = f"Interrupted by {cause}.{resume}"
-        with suppress(OSError):
-            study.workdir.rmdir()  # if no evaluation left its files there
-        print(as_json(result, journal) if arguments.json else as_text(result, journal))
+        print((as_json if arguments.json else as_text)(result, journal, best))
+    if arguments.plot is not None:
+        save_figure(result, arguments.plot, arguments.by)
     if result.status == Status.INTERRUPTED and received:
         return 128 + received[0]
     return _EXIT_CODES.get(result.status, ExitCode.NOT_CONVERGED)
 
 
-def _load(path: Path) -> Study:
-    try:
-        return load_study(path)
-    except (ValueError, OSError) as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise Failure(f"cannot read {error.filename}: {error.strerror}.") from None
-        raise Failure(f"{path}: {error}") from None
-
-
-def _minimize(study: Study, options: dict[str, Any], scheduler: str | None) -> OptimizeResult:
+def _solve(
+    study: Study, best: Path, options: dict[str, Any], scheduler: str | None
+) -> OptimizeResult:
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(_connect(scheduler))
-        try:
-            return minimize(study.objective, study.x0, evaluator=client, **options)
-        except (CommandError, TimeoutError) as error:
-            raise Failure(f"an evaluation failed: {error}", ExitCode.FAILED) from None
-        except (ValueError, TypeError) as error:  # a setting, or a journal, that is refused
-            raise Failure(str(error)) from None
-        except (OSError, RuntimeError) as error:  # a full disk, a dead worker, a lost cluster
-            raise Failure(str(error), ExitCode.FAILED) from None
+        return study.solve(best, evaluator=client, **options)
 
 
 def _connect(address: str) -> Any:
@@ -129,7 +118,8 @@ def _announce(journal: Path | None) -> None:
 
 def _log_progress(intermediate_result: OptimizeResult) -> None:
     now = intermediate_result
-    line = f"iteration {now.nit}: best {now.fun:.8g} after {now.nfev} evaluations"
+    best = f"cost {now.cost:.8g}" if "cost" in now else f"{now.fun:.8g}"
+    line = f"iteration {now.nit}: best {best} after {now.nfev} evaluations"
     with suppress(OSError):  # a lost log must not end the run
         print(line + (f", {now.n_failed} failed" if now.n_failed else ""), file=sys.stderr)
 

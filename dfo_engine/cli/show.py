@@ -2,16 +2,14 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult
 
-from dfo_engine import JournalError, load_journal, plots
-from dfo_engine._extras import require
+from dfo_engine import JournalError, load_journal
 from dfo_engine._types import Vector
 from dfo_engine.cli.exit_codes import ExitCode, Failure
-from dfo_engine.cli.summary import as_json, as_text
+from dfo_engine.cli.figure import add_plot_arguments, save_figure
+from dfo_engine.cli.summary import as_json, as_text, best_path
 
 #: The text chart, with its labels, fits a terminal of 80 columns beside a short summary.
 _CHART_COLUMNS, _CHART_ROWS = 60, 8
@@ -21,18 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     parser.add_argument("journal", type=Path, help="the journal, a .jsonl file")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
-    parser.add_argument(
-        "--plot",
-        metavar="FILE",
-        type=Path,
-        help="save plots of convergence and of the parameters, as .png, .pdf or .svg",
-    )
-    parser.add_argument(
-        "--by",
-        choices=["evaluations", "rounds", "time"],
-        default="evaluations",
-        help="the horizontal axis of the saved plots (default: %(default)s)",
-    )
+    add_plot_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -48,11 +35,11 @@ def run(arguments: argparse.Namespace) -> int:
     except OSError as error:
         raise Failure(f"cannot read {journal}: {error.strerror or error}.") from None
     if arguments.json:
-        print(as_json(result, journal))
+        print(as_json(result, journal, best_path(journal)))
     else:
-        print(as_text(result, journal) + _text_chart(result.history.fun))
+        print(as_text(result, journal, best_path(journal)) + _text_chart(result.history.fun))
     if arguments.plot is not None:
-        _save_plots(result, arguments.plot, arguments.by)
+        save_figure(result, arguments.plot, arguments.by)
     return ExitCode.SUCCESS
 
 
@@ -72,17 +59,3 @@ def _text_chart(values: Vector) -> str:
     lines.append(f"{'':>12} +{'-' * _CHART_COLUMNS}")
     lines.append(f"{'':>12}  1{f'{best.size} evaluations':>{_CHART_COLUMNS - 1}}")
     return "\n".join(lines)
-
-
-def _save_plots(result: OptimizeResult, path: Path, by: Any) -> None:
-    try:  # a bare Figure needs no display
-        figure = require("matplotlib.figure", "plot").Figure((11, 4.2), layout="constrained")
-    except ImportError as error:
-        raise Failure(str(error), ExitCode.FAILED) from None
-    left, right = figure.subplots(1, 2)
-    plots.plot_convergence(result, left, by=by)
-    plots.plot_parameters(result, right, by=by)
-    try:
-        figure.savefig(path, dpi=150)
-    except (OSError, ValueError) as error:
-        raise Failure(f"cannot save the plots as {path}: {error}") from None

@@ -1,102 +1,106 @@
 """The study file: a program, its parameters and the settings of a run."""
 
-import difflib
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from scipy.optimize import OptimizeResult
+
+from dfo_engine import least_squares, minimize
+from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.toml_file import read_toml, refuse_accidental_escapes
-from dfo_engine.external import CommandObjective
-
-
-class _Kind(NamedTuple):
-    """What a key's value must be."""
-
-    description: str
-    accepts: Callable[[Any], bool]
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and not math.isnan(value)
+from dfo_engine.engine.series import sigma_of
+from dfo_engine.external import CommandError, CommandObjective, compare_keys
+from dfo_engine.external.best import BestRun
+from dfo_engine.external.keys import (
+    BOOLEAN,
+    INTEGER,
+    NUMBER,
+    POSITIVE,
+    TEXT,
+    Kind,
+    check_table,
+    is_number,
+    shown,
+)
+from dfo_engine.fit.misfit import Misfit
 
 
 def _is_text_or_list(value: object) -> bool:
-    return all(isinstance(each, str) for each in (value if isinstance(value, list) else [value]))
+    return all(isinstance(each, str) for each in _listed(value))
 
 
-_TEXT = _Kind("text in quotes", lambda value: isinstance(value, str) and value != "")
-_NUMBER = _Kind("a finite number", lambda value: _is_number(value) and math.isfinite(value))
-_POSITIVE = _Kind("a positive number", lambda value: _NUMBER.accepts(value) and value > 0)
-_SECONDS = _Kind("a positive number of seconds", _POSITIVE.accepts)
-_INTEGER = _Kind("a whole number", lambda value: _is_number(value) and isinstance(value, int))
-_PATHS = _Kind('a list of paths, such as ["mesh.dat"]', _is_text_or_list)
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+_SECONDS = Kind("a positive number of seconds", POSITIVE.accepts)
+_PATHS = Kind('a list of paths, such as ["mesh.dat"]', _is_text_or_list)
 
 #: Keys that are arguments of CommandObjective.
 _PROGRAM_KEYS = {
-    "command": _Kind('a list of words in quotes, such as ["./sim", "{k}"]', _is_text_or_list),
-    "templates": _Kind(
+    "command": Kind('a list of words in quotes, such as ["./sim", "{k}"]', _is_text_or_list),
+    "templates": Kind(
         'a list of paths, or a table such as { "case.in" = "case.template" }',
         lambda value: _is_text_or_list(list(value.values()) if isinstance(value, dict) else value),
     ),
     "files": _PATHS,
-    "stdin": _TEXT,
-    "result_file": _TEXT,
-    "pattern": _TEXT,
-    "env": _Kind(
+    "stdin": TEXT,
+    "result_file": TEXT,
+    "pattern": TEXT,
+    "compare": Kind(
+        "one table for each measured series, each below a line [[compare]]",
+        lambda value: bool(value) and all(isinstance(each, dict) for each in _listed(value)),
+    ),
+    "exit_codes": Kind("a list such as [0, 1]", lambda v: all(map(INTEGER.accepts, _listed(v)))),
+    "env": Kind(
         'a table of text or numbers, such as { LC_ALL = "C" }',
         lambda value: (
             isinstance(value, dict)
-            and all(isinstance(each, str) or _is_number(each) for each in value.values())
+            and all(isinstance(each, str) or is_number(each) for each in value.values())
         ),
     ),
-    "workdir": _TEXT,
-    "keep": _Kind("true or false", lambda value: isinstance(value, bool)),
+    "workdir": TEXT,
+    "keep": BOOLEAN,
 }
 #: Keys that are arguments of minimize.
 _RUN_KEYS = {
-    "method": _TEXT,
-    "surrogate": _TEXT,
-    "workers": _INTEGER,
-    "max_evals": _INTEGER,
+    "method": TEXT,
+    "surrogate": TEXT,
+    "workers": INTEGER,
+    "max_evals": INTEGER,
     "max_time": _SECONDS,
     "timeout": _SECONDS,
-    "f_target": _NUMBER,
-    "tol": _POSITIVE,
-    "noise": _NUMBER,
-    "on_error": _TEXT,
-    "random_state": _INTEGER,
+    "f_target": NUMBER,
+    "tol": POSITIVE,
+    "noise": NUMBER,
+    "on_error": TEXT,
+    "random_state": INTEGER,
 }
+#: Keys that are arguments of least_squares alone.
+_FIT_KEYS = {"loss": TEXT, "f_scale": POSITIVE, "absolute_sigma": BOOLEAN}
 _KEYS = {
     **_PROGRAM_KEYS,
     **_RUN_KEYS,
-    "scheduler": _TEXT,
-    "journal": _TEXT,
-    "parameters": _Kind(
+    **_FIT_KEYS,
+    "scheduler": TEXT,
+    "journal": TEXT,
+    "parameters": Kind(
         "a table, [parameters], with lines such as k = { start = 1.0, bounds = [0, 10] }",
         lambda value: isinstance(value, dict) and bool(value),
     ),
 }
 _PARAMETER_KEYS = {
-    "start": _NUMBER,
-    "bounds": _Kind(
+    "start": NUMBER,
+    "bounds": Kind(
         "[lower, upper], with -inf or inf for an open side",
-        lambda value: isinstance(value, list) and len(value) == 2 and all(map(_is_number, value)),
+        lambda value: isinstance(value, list) and len(value) == 2 and all(map(is_number, value)),
     ),
-    "scale": _POSITIVE,
-}
-#: Words that people reach for, and that no spelling distance would lead to the right key.
-_SYNONYMS = {
-    **dict.fromkeys(["budget", "maxfev", "maxiter", "evaluations"], "max_evals"),
-    **dict.fromkeys(["lower", "upper", "min", "max", "range"], "bounds"),
-    **dict.fromkeys(["x0", "initial", "value", "guess"], "start"),
-    **dict.fromkeys(["address", "dask"], "scheduler"),
-    **dict.fromkeys(["n_jobs", "jobs"], "workers"),
-    "seed": "random_state",
-    "regex": "pattern",
-    "output": "result_file",
-    "variables": "parameters",
+    "scale": POSITIVE,
+    "log": BOOLEAN,
 }
 
 
@@ -105,6 +109,7 @@ class _Parameter(NamedTuple):
     lower: float
     upper: float
     scale: float | None
+    log: bool
 
 
 @dataclass(frozen=True)
@@ -113,33 +118,82 @@ class Study:
 
     objective: CommandObjective
     x0: list[float]
-    #: Keyword arguments of minimize.
+    #: Keyword arguments of minimize or least_squares.
     options: dict[str, Any]
     scheduler: str | None
     journal: Path
     workdir: Path
 
+    def best_run(self, path: Path) -> BestRun:
+        """Return what keeps the directory of the best evaluation at `path`."""
+        if not self.objective.comparisons:  # one more, as the first of two equal values counts
+            return BestRun(path, self.workdir, float, held=2)
+        sigma = sigma_of([each.series for each in self.objective.comparisons])
+        loss, f_scale = self.options.get("loss", "linear"), self.options.get("f_scale", 1.0)
+        misfit = Misfit(sigma, loss, f_scale, False)
+        return BestRun(
+            path, self.workdir, lambda r: misfit.loss(misfit.weigh(r)), held=len(self.x0) + 3
+        )
+
+    def solve(self, best: Path, **overrides: Any) -> OptimizeResult:
+        """Fit or minimise, and leave the best run's directory at `best`, or raise a `Failure`."""
+        solver = least_squares if self.objective.comparisons else minimize
+        try:
+            keeper = self.best_run(best)
+            result = solver(
+                self.objective._offering_to(keeper), self.x0, **self.options | overrides
+            )
+            keeper.settle(result.params)
+            return result
+        except (CommandError, TimeoutError) as error:
+            raise Failure(f"an evaluation failed: {error}", ExitCode.FAILED) from None
+        except (ValueError, TypeError) as error:  # a setting, or a journal, that is refused
+            raise Failure(str(error)) from None
+        except (OSError, RuntimeError, MemoryError) as error:  # a full disk, a lost cluster
+            raise Failure(str(error) or "out of memory.", ExitCode.FAILED) from None
+        finally:
+            with suppress(OSError):
+                self.workdir.rmdir()  # if no evaluation left its files there
+
+
+def open_study(path: Path) -> Study:
+    """Read and check a study file, or raise a `Failure`."""
+    try:
+        return load_study(path)
+    except (ValueError, OSError, ImportError) as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise Failure(f"cannot read {error.filename}: {error.strerror}.") from None
+        raise Failure(f"{path}: {error}") from None
+
 
 def load_study(path: Path) -> Study:
     """Read and check a study file. Raises ValueError or OSError."""
     table = read_toml(path)
-    _check_table(table, _KEYS, required=("command", "parameters"))
+    _refuse_misplaced_keys(table)
+    check_table(table, _KEYS, required=("command", "parameters"))
+    if "compare" not in table and (for_fits := _FIT_KEYS.keys() & table.keys()):
+        raise ValueError(f"{min(for_fits)} is for a fit, and this study has no [[compare]] table.")
     _check_backslashes(table)
     parameters = [_parameter(name, entry) for name, entry in table["parameters"].items()]
 
-    options = {key: table[key] for key in _RUN_KEYS if key in table}
+    options = {key: table[key] for key in _RUN_KEYS | _FIT_KEYS if key in table}
     if options.get("surrogate") == "none":  # TOML has no null
         options["surrogate"] = None
     options["bounds"] = [(each.lower, each.upper) for each in parameters]
     if any(each.scale for each in parameters):
         options["x_scale"] = [each.scale or abs(each.start) or 1.0 for each in parameters]
+    if any(each.log for each in parameters):
+        options["log"] = [each.log for each in parameters]
 
     base = path.parent
     program = {key: table[key] for key in _PROGRAM_KEYS if key in table}
     program.setdefault("workdir", f"{path.stem}-runs")
+    objective = CommandObjective(names=list(table["parameters"]), base_dir=base, **program)
+    x0 = [each.start for each in parameters]
+    objective.inputs.check_fields(dict(zip(objective.names, x0, strict=True)))
     return Study(
-        CommandObjective(names=list(table["parameters"]), base_dir=base, **program),
-        x0=[each.start for each in parameters],
+        objective,
+        x0=x0,
         options=options,
         scheduler=table.get("scheduler"),
         journal=base / Path(table.get("journal", f"{path.stem}.jsonl")).expanduser(),
@@ -149,13 +203,11 @@ def load_study(path: Path) -> Study:
 
 def _parameter(name: str, entry: Any) -> _Parameter:
     if not isinstance(entry, dict):
-        if name in _KEYS:
-            raise ValueError(_misplaced(name, "[parameters]"))
         raise ValueError(
-            f"parameters.{name} is {entry!r}; write it as "
+            f"parameters.{name} is {shown(entry)}; write it as "
             f"{name} = {{ start = 1.0, bounds = [0, 10] }}, where bounds may be left out."
         )
-    _check_table(entry, _PARAMETER_KEYS, required=("start",), prefix=f"parameters.{name}.")
+    check_table(entry, _PARAMETER_KEYS, required=("start",), prefix=f"parameters.{name}.")
     start = entry["start"]
     lower, upper = entry.get("bounds", (-math.inf, math.inf))
     if lower > upper:
@@ -164,36 +216,34 @@ def _parameter(name: str, entry: Any) -> _Parameter:
         raise ValueError(
             f"parameters.{name}.start is {start}; it must lie within the bounds [{lower}, {upper}]."
         )
-    return _Parameter(float(start), float(lower), float(upper), entry.get("scale"))
+    log = entry.get("log", False)
+    if log and start <= 0:
+        raise ValueError(
+            f"parameters.{name}.start is {start}, which has no logarithm. Start it at a positive "
+            "value of the right order of magnitude, or leave log out."
+        )
+    if log and "scale" in entry:
+        raise ValueError(f"parameters.{name} has log and scale; with log, ratios are its scale.")
+    return _Parameter(float(start), float(lower), float(upper), entry.get("scale"), log)
 
 
-def _check_table(
-    table: dict[str, Any], kinds: dict[str, _Kind], required: Collection[str], prefix: str = ""
-) -> None:
-    for key, value in table.items():
-        if key not in kinds:
-            if prefix and key in _KEYS:
-                raise ValueError(_misplaced(key, f"[{prefix.rstrip('.')}]"))
-            raise ValueError(f"unknown key {prefix + key!r}. {_suggestion(key, kinds)}")
-        if not kinds[key].accepts(value):
-            raise ValueError(f"{prefix}{key} is {value!r}; it must be {kinds[key].description}.")
-    for key in required:
-        if key not in table:
-            if isinstance(table.get("parameters"), dict) and key in table["parameters"]:
-                raise ValueError(_misplaced(key, "[parameters]"))
-            raise ValueError(f"{prefix}{key} is missing; it must be {kinds[key].description}.")
-
-
-def _suggestion(key: str, known: Collection[str]) -> str:
-    meanings = {word: word for word in known}
-    meanings |= {word: meaning for word, meaning in _SYNONYMS.items() if meaning in known}
-    if near := difflib.get_close_matches(key.lower(), meanings, n=1):
-        return f"Did you mean {meanings[near[0]]!r}?"
-    return f"The keys are: {', '.join(known)}."
-
-
-def _misplaced(key: str, header: str) -> str:
-    return f"{key} stands below {header}, so TOML puts it in that table. Move it to the top."
+def _refuse_misplaced_keys(table: dict[str, Any]) -> None:
+    """Raise for a key of the study that TOML has put into the table of a header above it."""
+    parameters = table.get("parameters")
+    parameters = parameters if isinstance(parameters, dict) else {}
+    loose = {key: value for key, value in parameters.items() if not isinstance(value, dict)}
+    inner: list[tuple[str, Any, Collection[str]]] = [("[parameters]", loose, ())]
+    inner += [(f"[parameters.{name}]", each, _PARAMETER_KEYS) for name, each in parameters.items()]
+    inner += [("[[compare]]", each, compare_keys.KEYS) for each in _listed(table.get("compare"))]
+    for header, keys, own in inner:
+        for key in keys if isinstance(keys, dict) else ():
+            if key in _KEYS and key not in own:
+                remedy = "Move it to the top"
+                if header == "[[compare]]" and key == "pattern":
+                    remedy = "Write it as output = { pattern = '...' }"
+                raise ValueError(
+                    f"{key} stands below {header}, so TOML puts it in that table. {remedy}."
+                )
 
 
 def _check_backslashes(table: dict[str, Any]) -> None:
@@ -206,3 +256,11 @@ def _check_backslashes(table: dict[str, Any]) -> None:
                 refuse_accidental_escapes(key, text)
     if "\b" in table.get("pattern", ""):
         refuse_accidental_escapes("pattern", table["pattern"])
+    for comparison in _listed(table.get("compare", [])):
+        for side in ("output", "data"):
+            for key in (
+                ("file", "pattern", "after") if isinstance(comparison.get(side), dict) else ()
+            ):
+                text = comparison[side].get(key)
+                if isinstance(text, str) and (key == "file" or "\b" in text):
+                    refuse_accidental_escapes(f"{side}.{key}", text)

@@ -2,43 +2,111 @@
 
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from dfo_engine.cli.flags import flags_of
+from dfo_engine.engine.series import by_series, residuals_of
+from dfo_engine.external.best import RECORD, ran_at
 
-def as_json(result: OptimizeResult, journal: Path | None) -> str:
+
+def best_path(journal: Path) -> Path:
+    """Return where the directory of a run's best evaluation is kept."""
+    return journal.with_name(f"{journal.stem}-best")
+
+
+def as_json(result: OptimizeResult, journal: Path | None, best: Path) -> str:
     """Return one object of strict JSON, with null for what is unknown or not finite."""
-    return json.dumps(_fields(result, journal), indent=2, allow_nan=False)
+    return json.dumps(_finite(_fields(result, journal, best)), indent=2, allow_nan=False)
 
 
-def as_text(result: OptimizeResult, journal: Path | None) -> str:
-    """Return the result for people, with numbers in full so that they can be copied."""
-    fields = _fields(result, journal)
-    rows = {
-        "Status": result.message,
-        "Evaluations": f"{result.nfev} in {result.n_rounds} rounds, {result.n_failed} failed",
-        "Last failure": fields["last_failure"],
-        "Journal": journal,
-        "Best value": "none" if fields["fun"] is None else repr(fields["fun"]),
-    }
+def as_text(result: OptimizeResult, journal: Path | None, best: Path) -> str:
+    """Return the result for people. It ends with the parameters in full, to be copied."""
+    fields = _fields(result, journal, best)
+    parameters, kept = fields["parameters"], fields["best_run"]
+    if kept and not ran_at(best, parameters):
+        kept += f" (other parameters than these; see its {RECORD})"
+    places = {"Last failure": fields["last_failure"], "Journal": journal, "Best run": kept}
+    blocks, remarks = [], fields["flags"] or {}
+    if "report" in fields:
+        blocks = [fields["report"], series_table(fields["series"])]
+        rows, remarks = places, {}
+    else:
+        noise = fields["noise"]
+        rows = {
+            "Status": result.message,
+            "Evaluations": f"{result.nfev} in {result.n_rounds} rounds, {result.n_failed} failed",
+            **places,
+            "Noise": None if noise is None else f"{noise:.2g}" if noise else "none seen",
+            "First value": repr(fields["first_fun"]) if parameters else None,
+            "Best value": repr(fields["fun"]) if parameters else "none",
+        }
     lines = [f"{title + ':':<14}{text}" for title, text in rows.items() if text]
-    if parameters := fields["parameters"]:
+    if parameters:
         width = max(map(len, parameters))
         lines.append("Best parameters:")
-        lines += [f"  {name:<{width}} = {value!r}" for name, value in parameters.items()]
-    return "\n".join(lines)
+        for name, value in parameters.items():
+            remark = f"  # {remarks[name]}" if remarks.get(name) else ""
+            lines.append(f"  {name:<{width}} = {value!r}{remark}")
+    return "\n\n".join(filter(None, [*blocks, "\n".join(lines)]))
 
 
-def _fields(result: OptimizeResult, journal: Path | None) -> dict[str, Any]:
-    history = result.history
-    found = math.isfinite(result.fun)
+def series_fields(fit: Any) -> list[dict[str, Any]]:
+    """Return the misfit of each series of a fit."""
+    fields = []
+    for series, residuals in by_series(fit.series, residuals_of(fit)) if "series" in fit else ():
+        weighted = residuals / (1.0 if series.sigma is None else series.sigma)
+        fields.append(
+            {
+                "name": series.name,
+                "n": len(residuals),
+                "n_missing": series.n_missing,
+                "log": series.log,
+                "rms": float(np.sqrt(np.mean(residuals**2))),
+                "sum_of_squares": float(weighted @ weighted),
+            }
+        )
+    return fields
+
+
+def series_table(fields: Sequence[dict[str, Any]]) -> str:
+    """Return `series_fields` as text."""
+    rows = [["series", "values", "missing", "rms difference", "sum of squares"]]
+    for each in fields:
+        rms = f"{each['rms']:.4g}" + " in logs" * each["log"]
+        counts = (str(each[key]) for key in ("n", "n_missing"))
+        rows.append([each["name"], *counts, rms, f"{each['sum_of_squares']:.7g}"])
+    return aligned(rows) if fields else ""
+
+
+def aligned(rows: Sequence[Sequence[str]], *, left: int = 1) -> str:
+    """Return cells in columns, of which the first `left` are flush left and the others right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = "<" * left + ">" * len(widths)
+    return "\n".join(
+        "  ".join(f"{cell:{sides[j]}{widths[j]}}" for j, cell in enumerate(row)).rstrip()
+        for row in rows
+    )
+
+
+def _fields(result: Any, journal: Path | None, best: Path) -> dict[str, Any]:
+    history, value = result.history, result.get("cost", result.fun)
+    found = math.isfinite(value)
     failed = np.flatnonzero(history.outcome != "ok")
-    return {
-        "parameters": dict(zip(history.names, result.x.tolist(), strict=True)) if found else None,
-        "fun": float(result.fun) if found else None,
+
+    def by_name(values: Any) -> dict[str, Any] | None:
+        return dict(zip(history.names, np.asarray(values).tolist(), strict=True)) if found else None
+
+    fields = {
+        "parameters": by_name(result.x),
+        "fun": float(value),
+        "first_fun": float(next(iter(history.fun[history.purpose == "start"]), math.nan)),
+        "noise": result.noise,
+        "flags": by_name(flags_of(result)) if found else None,
         "success": bool(result.success),
         "status": "unfinished" if result.status is None else result.status.name.lower(),
         "message": result.message,
@@ -47,4 +115,26 @@ def _fields(result: OptimizeResult, journal: Path | None) -> dict[str, Any]:
         "n_failed": int(result.n_failed),
         "last_failure": str(history.reason[failed[-1]]) if failed.size else None,
         "journal": None if journal is None else str(journal),
+        "best_run": str(best) if found and (best / RECORD).is_file() else None,
     }
+    if "cost" in result and found:
+        fields |= {
+            "cost": float(value),
+            "start": by_name(result.x0),
+            "stderr": by_name(result.stderr),
+            "correlation": result.correlation.tolist(),
+            "reduced_chi_square": float(result.reduced_chi_square),
+            "dof": int(result.dof),
+            "no_errors": result.no_errors or None,
+            "series": series_fields(result),
+            "report": str(result.report()),
+        }
+    return fields
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

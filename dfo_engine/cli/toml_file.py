@@ -10,6 +10,8 @@ from dfo_engine.external.encoding import detect_encoding
 _STRING_OR_COMMENT = re.compile(r"""'[^'\n]*'|"(?:\\.|[^"\\\n])*"|#.*""")
 # In "C:\temp\new" TOML finds a tab and a line break, and in "misfit\b" a backspace.
 _ACCIDENTAL_ESCAPES = re.compile(r"[\b\f]|\S[\t\n\r]\w")
+#: Characters of a line that an error quotes.
+_QUOTED = 300
 _BACKSLASH_HINT = (
     "Between double quotes a backslash starts an escape. Put Windows paths and patterns in single "
     r"quotes, as in 'C:\runs\sim.exe', or use forward slashes."
@@ -25,7 +27,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         position = re.search(r"at line (\d+)", str(error))
         lines = text.split("\n") if position else text.rstrip().split("\n")
         line = lines[int(position[1]) - 1 if position else -1].strip()
+        line = line if len(line) <= _QUOTED else f"{line[:_QUOTED]}..."
         raise ValueError(f"{error}:\n    {line}\n{_hint(line)}".rstrip()) from None
+    except RecursionError:
+        raise ValueError(
+            "its brackets are nested too deeply; a study needs three levels."
+        ) from None
+    except ValueError:  # from int()
+        raise ValueError("it holds a whole number of thousands of digits.") from None
 
 
 def refuse_accidental_escapes(key: str, text: str) -> None:
@@ -39,7 +48,7 @@ def _decode(data: bytes) -> str:
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     for number, line in enumerate(text.split("\n"), start=1):
         # A legacy code page cannot be told from the bytes, but in a comment it does not matter.
-        if "\ufffd" in _without_comment(line):
+        if "\ufffd" in line and "\ufffd" in _without_comment(line):
             raise ValueError(
                 f"line {number} is not UTF-8:\n    {line.strip()}\nSave the file as UTF-8."
             )

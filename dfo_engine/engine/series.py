@@ -47,3 +47,16 @@ def by_series(series: Sequence[Series], residuals: Vector) -> Iterator[tuple[Ser
     """Yield each series with its part of a vector of residuals."""
     ends = np.cumsum([len(each.data) for each in series])
     return zip(series, np.split(residuals, ends[:-1]), strict=True)
+
+
+def sigma_of(series: Sequence[Series]) -> Vector | None:
+    """Return the sigma of each residual, with 1 for a series that has none; None if none has."""
+    if all(each.sigma is None for each in series):
+        return None
+    return np.concatenate([np.ones_like(s.data) if s.sigma is None else s.sigma for s in series])
+
+
+def residuals_of(fit: Any) -> Vector:
+    """Return the residuals at the best point of a fit with series, not divided by their sigma."""
+    sigma = sigma_of(fit.series)
+    return fit.fun if sigma is None else fit.fun * sigma

@@ -17,6 +17,8 @@ def _defer(package: str) -> None:
     module = importlib.util.module_from_spec(spec)
 
     def import_now(name: str) -> Any:
+        if name.startswith("_") and not name.startswith("__"):  # a submodule, which loads alone
+            raise AttributeError(name)
         if vars(module).pop("__getattr__", None):
             loader.exec_module(module)
         return getattr(module, name)

@@ -1,15 +1,15 @@
 """The command line and the files that each evaluation's directory receives."""
 
-import difflib
 import hashlib
 import os
 import shlex
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-from dfo_engine.external.placeholders import Template, fill_argument, placeholder_names
+from dfo_engine.external.digests import content_digest
+from dfo_engine.external.placeholders import Template, fill, fill_argument
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -29,34 +29,24 @@ class Inputs:
         command: str | Sequence[PathLike],
         templates: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
         files: PathLike | Sequence[PathLike],
-        result_file: str | None,
+        results: Collection[str],
         base: Path,
     ) -> None:
         self.words = _split(command)
         self._base = base
-        self._result_file = result_file
+        self._results = set(results)
         self._copies = {_copy_name(file): self._existing(file, "files") for file in _listed(files)}
         self.templates = self._read_templates(templates)
-        if result_file in self.templates:
+        if both := self._results & self.templates.keys():
             raise ValueError(
-                f"result_file {result_file!r} is also a template, so an input could be taken for "
+                f"The result file {min(both)!r} is also a template, so an input could be taken for "
                 "the result. Give them different names."
             )
+        #: Files that stay where they are, by the words that name them, beside the `_scripts`.
+        self._shared: dict[str, Path] = {}
         self._scripts: list[Path] = []
         self._argv = [self._locate_program(self.words[0])]
         self._argv += [self._locate_argument(word) for word in self.words[1:]]
-
-    def check_placeholders(self, names: Sequence[str]) -> None:
-        """Raise if a parameter would never reach the program."""
-        found = placeholder_names([*self.words, *(each.text for each in self.templates.values())])
-        for name in names:
-            if name not in found:
-                near = difflib.get_close_matches(name, found - set(names), n=1)
-                hint = f" Is {{{near[0]}}} meant for it?" if near else ""
-                raise ValueError(
-                    f"The parameter {name!r} never reaches the program: write {{{name}}} in the "
-                    f"command or in a template.{hint}"
-                )
 
     def fingerprint(self, env: Mapping[str, str]) -> str:
         """Return a short digest of the templates, the scripts and `env`."""
@@ -68,16 +58,25 @@ class Inputs:
                     digest.update(hashlib.file_digest(file, "sha256").digest())
         return digest.hexdigest()[:12]
 
+    def digests(self) -> dict[str, str]:
+        """Return a digest of each file that the program is given and `fingerprint` leaves out."""
+        # What a template or the program overwrites in a copied directory does not count.
+        unused = self._results | self.templates.keys()
+        return {
+            f"the file {name}": content_digest(path, name, unused)
+            for name, path in (self._copies | self._shared).items()
+        }
+
     def provides(self, name: str) -> bool:
         """Whether a template or a copy puts a file of this name into the directory."""
         path = Path(name)
+        copies = (each for each in (path, *path.parents) if each.as_posix() in self._copies)
         return path.as_posix() in self.templates or any(
-            path.is_relative_to(copy) and (source / path.relative_to(copy)).exists()
-            for copy, source in self._copies.items()
+            (self._copies[copy.as_posix()] / path.relative_to(copy)).exists() for copy in copies
         )
 
-    def prepare(self, directory: Path, values: Mapping[str, float]) -> list[str]:
-        """Write the input files into `directory` and return the command line."""
+    def prepare(self, directory: Path, values: Mapping[str, float]) -> None:
+        """Write the input files into `directory`."""
         for name, source in self._copies.items():
             (directory / name).parent.mkdir(parents=True, exist_ok=True)
             if source.is_dir():
@@ -86,10 +85,19 @@ class Inputs:
                 shutil.copy(source, directory / name)
         for name, template in self.templates.items():
             template.write(directory / name, values)
-        if self._result_file is not None:
-            result = directory / self._result_file
+        for name in self._results:
+            result = directory / name
             result.parent.mkdir(parents=True, exist_ok=True)
             result.unlink(missing_ok=True)  # an old result, copied along with the inputs
+
+    def check_fields(self, values: Mapping[str, float]) -> None:
+        """Raise `FieldOverflow` if a value does not fit into one of its fields."""
+        self.command_line(values)
+        for template in self.templates.values():
+            fill(template.text, values)
+
+    def command_line(self, values: Mapping[str, float]) -> list[str]:
+        """Return the program and its arguments."""
         return [fill_argument(word, values) for word in self._argv]
 
     def copies_directory(self, path: Path) -> bool:
@@ -130,6 +138,8 @@ class Inputs:
             return word  # looked up in PATH, on the machine that evaluates
         if os.path.isfile(path) and not os.path.isabs(word):
             self._scripts.append(path)
+        elif os.path.isfile(path):
+            self._shared[word] = path
         return str(path)
 
     def _locate_argument(self, word: str) -> str:
@@ -144,13 +154,15 @@ class Inputs:
         path = self._absolute(name)
         if not os.path.isfile(path) or self.provides(name):
             return word
-        if Path(name).as_posix() == self._result_file:
+        if Path(name).as_posix() in self._results:
             return word
         if _is_script(path):
             self._scripts.append(path)
         elif _stays_inside(name):
             self._copies[Path(name).as_posix()] = path
             return word
+        else:
+            self._shared[name] = path
         return word if os.path.isabs(name) else f"{option}{equals}{path}"
 
 

@@ -1,8 +1,9 @@
 """An external program as an objective."""
 
+import contextlib
 import copy
 import errno
-import math
+import hashlib
 import numbers
 import os
 import re
@@ -10,18 +11,28 @@ import shlex
 import shutil
 import signal
 import tempfile
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dfo_engine._types import Vector
+from dfo_engine.engine.grid import Grid
+from dfo_engine.engine.series import sigma_of
+from dfo_engine.external.best import RECORD, BestRun, record_lines
+from dfo_engine.external.compare import Comparison, in_file, read_comparisons
+from dfo_engine.external.formats import FieldOverflow
 from dfo_engine.external.inputs import Inputs, PathLike, inner_name
-from dfo_engine.external.output import read_end, read_value
+from dfo_engine.external.keys import INTEGER, shown
+from dfo_engine.external.output import read_value, value_pattern
+from dfo_engine.external.placeholders import read_precisions
 from dfo_engine.external.process import Job, run_program
+from dfo_engine.external.windows import read_end
 
-_STDOUT, _STDERR, _RECORD = "dfo-stdout.txt", "dfo-stderr.txt", "dfo-command.txt"
+STDOUT, _STDERR = "dfo-stdout.txt", "dfo-stderr.txt"
 #: How much of the end of stderr a failure quotes: a short traceback, and no more, as it is
 #: journalled with every failed point.
 _STDERR_LINES, _STDERR_CHARACTERS = 6, 500
@@ -37,9 +48,10 @@ class CommandObjective:
     Parameters
     ----------
     command : list of str, or str
-        The program and its arguments. ``{name}`` stands for a parameter's value, at full
-        precision. A string is split at spaces outside quotes. The program and scripts run from
-        where they are; other files that an argument names by a relative path are copied.
+        The program and its arguments. ``{name}`` stands for a parameter's value, and
+        ``{name:10.4f}`` formats it. A string is split at spaces outside quotes. The program and
+        scripts run from where they are; other files that an argument names by a relative path are
+        copied.
     names : list of str
         The parameters' names, in the order of ``x``. Each must appear in `command` or a template.
     templates : list of paths, or dict, optional
@@ -54,6 +66,12 @@ class CommandObjective:
     pattern : str, optional
         A regular expression whose last match marks the value: the number in its group or, if it
         has none, the number after it. By default the last line must be the value alone.
+    compare : list of dict, optional
+        In place of `result_file` and `pattern`: outputs to compare with data, each with the keys
+        of a study's ``[[compare]]`` table. The objective then returns the residuals over sigma,
+        for `least_squares`. The data are read once, here.
+    exit_codes : list of int, optional
+        The codes beside 0 with which the program ends normally.
     env : dict, optional
         Environment variables to add for the program.
     workdir : path, optional
@@ -87,6 +105,8 @@ class CommandObjective:
         stdin: PathLike | None = None,
         result_file: PathLike | None = None,
         pattern: str | re.Pattern[str] | None = None,
+        compare: Sequence[Mapping[str, Any]] = (),
+        exit_codes: int | Sequence[int] = (),
         env: Mapping[str, str] | None = None,
         workdir: PathLike | None = None,
         keep: bool = False,
@@ -95,35 +115,55 @@ class CommandObjective:
         base = Path(base_dir).expanduser().absolute()
         self.names = _checked_names(names)
         self._result_file = None if result_file is None else inner_name(result_file, "result_file")
-        self._inputs = Inputs(command, templates, files, self._result_file, base)
-        self._inputs.check_placeholders(self.names)
+        if compare and (result_file or pattern):
+            raise ValueError(
+                "compare says what to read, so result_file and pattern would go unused. Give "
+                "them as file and pattern in its output."
+            )
+        #: This and the next two are for the engine and the command line.
+        self.comparisons = read_comparisons(compare or (), base)
+        results = filter(None, [self._result_file, *(each.file for each in self.comparisons)])
+        self.inputs = inputs = Inputs(command, templates, files, list(results), base)
+        texts = (template.text for template in inputs.templates.values())
+        self.grid = Grid(read_precisions(self.names, inputs.words, texts))
+        self._exit_codes = _checked_exit_codes(exit_codes)
         self._stdin = None if stdin is None else inner_name(stdin, "stdin")
-        if self._stdin is not None and not self._inputs.provides(self._stdin):
+        if self._stdin is not None and not self.inputs.provides(self._stdin):
             raise ValueError(f"stdin is {self._stdin!r}; list that file in templates or files too.")
-        self._pattern = None if pattern is None else _compiled(pattern)
+        self._pattern = None if pattern is None else value_pattern(pattern)
         self._env = {str(name): str(value) for name, value in (env or {}).items()}
         self._workdir = None if workdir is None else base / Path(workdir).expanduser()
-        if self._workdir is not None and self._inputs.copies_directory(self._workdir):
+        if self._workdir is not None and self.inputs.copies_directory(self._workdir):
             raise ValueError(
                 f"workdir {self._workdir} lies within files, so it would be copied into itself. "
                 "Choose another workdir."
             )
         self._keep = bool(keep)
         self._timeout: float | None = None
-        self._fingerprint = self._inputs.fingerprint(self._env)
+        self._best: BestRun | None = None
+        self._sigma = sigma_of([each.series for each in self.comparisons])
+        self._fingerprint = self.inputs.fingerprint(self._env)
 
     def __repr__(self) -> str:
         """Identify the problem, and nothing that may change between two sittings of one run."""
         fields = {
             "names": list(self.names),
-            "templates": sorted(self._inputs.templates),
+            "templates": sorted(self.inputs.templates),
             "stdin": self._stdin,
             "result_file": self._result_file,
             "pattern": self._pattern and self._pattern.pattern,
             "inputs": self._fingerprint,
         }
         shown = ", ".join(f"{key}={value!r}" for key, value in fields.items() if value)
-        return f"CommandObjective({self._inputs.words!r}, {shown})"
+        return f"CommandObjective({self.inputs.words!r}, {shown})"
+
+    def fingerprints(self) -> dict[str, str]:
+        """Return, by name, digests of the data and files that a journal should notice edits of."""
+        digests = self.inputs.digests()
+        if self.comparisons:
+            identities = " ".join(each.identity() for each in self.comparisons)
+            digests["compare"] = hashlib.sha256(identities.encode()).hexdigest()[:16]
+        return digests
 
     def with_timeout(self, seconds: float | None) -> Self:
         """Return a copy that kills the program, with all it started, after `seconds`.
@@ -136,22 +176,35 @@ class CommandObjective:
         limited._timeout = None if seconds is None else float(seconds)
         return limited
 
-    def __call__(self, x: ArrayLike) -> float:
-        """Run the program at `x` and return its value, or raise `CommandError`."""
-        point = np.atleast_1d(np.asarray(x, dtype=float))
-        if point.shape != (len(self.names),):
-            raise ValueError(
-                f"x has shape {point.shape}; it must hold one value for each of {self.names}."
-            )
+    def _unweighted(self) -> Self:
+        """Return a copy that does not divide by sigma, so that a journal outlives a new one."""
+        unweighted = copy.copy(self)
+        unweighted._sigma = None
+        return unweighted
+
+    def _offering_to(self, best: BestRun) -> Self:
+        """Return a copy that offers each successful evaluation's directory to `best`."""
+        offering = copy.copy(self)
+        offering._best = best
+        return offering
+
+    def __call__(self, x: ArrayLike | Mapping[str, float]) -> Any:
+        """Run the program at `x` and return its value or residuals, or raise `CommandError`."""
+        values = self._values(x)
         if self._workdir is not None:
             self._workdir.mkdir(parents=True, exist_ok=True)
         directory = Path(tempfile.mkdtemp(prefix="dfo-", dir=self._workdir)).absolute()
         keep = self._keep
         try:
-            self._run(directory, dict(zip(self.names, point.tolist(), strict=True)))
+            self._run(directory, values)
             value = self._read(directory)
-            keep = keep or not math.isfinite(value)
-            return value
+            if not np.isfinite(value).all():
+                keep = True
+            elif self._best is not None:
+                self._best.offer(directory, value, copy=keep)
+            return value if self._sigma is None else value / self._sigma
+        except FieldOverflow as error:
+            raise CommandError(f"{self._program()} was not run: {error}") from None
         except (CommandError, TimeoutError):
             keep = True
             raise
@@ -159,16 +212,29 @@ class CommandObjective:
             if not keep:
                 shutil.rmtree(directory, ignore_errors=True)
 
+    def _values(self, x: Any) -> dict[str, float]:
+        if isinstance(x, Mapping):
+            if x.keys() != set(self.names):
+                raise ValueError(f"x has {shown(list(x))}; it must have each of {self.names}.")
+            x = [x[name] for name in self.names]
+        point = np.atleast_1d(np.asarray(x, dtype=float))
+        if point.shape != (len(self.names),):
+            raise ValueError(
+                f"x has shape {point.shape}; it must hold one value for each of {self.names}."
+            )
+        return dict(zip(self.names, point.tolist(), strict=True))
+
     def _run(self, directory: Path, values: dict[str, float]) -> None:
-        argv = self._inputs.prepare(directory, values)
-        record = [shlex.join(argv), *(f"# {name} = {value!r}" for name, value in values.items())]
-        (directory / _RECORD).write_text("\n".join(record) + "\n", "utf-8", "surrogateescape")
+        argv = self.inputs.command_line(values)
+        self.inputs.prepare(directory, values)
+        record = [shlex.join(argv), *record_lines(values)]
+        (directory / RECORD).write_text("\n".join(record) + "\n", "utf-8", "surrogateescape")
         job = Job(
             argv,
             env={**os.environ, "PWD": str(directory), **self._env},
             directory=str(directory),
             stdin=os.devnull if self._stdin is None else str(directory / self._stdin),
-            stdout=str(directory / _STDOUT),
+            stdout=str(directory / STDOUT),
             stderr=str(directory / _STDERR),
             timeout=self._timeout,
             keep=self._keep,
@@ -182,29 +248,64 @@ class CommandObjective:
         if code < 0:
             cause = f"was ended by signal {-code} ({signal.strsignal(-code)})"
             raise CommandError(self._failure(cause, directory))
-        if code > 0:
-            raise CommandError(self._failure(f"exited with code {code}", directory))
+        if code not in self._exit_codes:
+            cause = f"exited with code {code}"
+            if self.comparisons or self._result_file or self._pattern:
+                with contextlib.suppress(CommandError):
+                    self._read(directory)
+                    cause += f", yet left its results; if that is normal, set exit_codes = [{code}]"
+            raise CommandError(self._failure(cause, directory, or_stdout=True))
 
-    def _read(self, directory: Path) -> float:
+    def _read(self, directory: Path) -> float | Vector:
+        if self.comparisons:
+            return np.concatenate([self._compare(directory, each) for each in self.comparisons])
         source = self._result_file or "its output"
         try:
-            return read_value(directory / (self._result_file or _STDOUT), self._pattern)
+            return read_value(directory / (self._result_file or STDOUT), self._pattern)
         except OSError as error:
             cause = f"left no readable {source} ({error.strerror})"
         except ValueError as error:
             cause = f"gave no value in {source}: {error}"
         raise CommandError(self._failure(cause, directory))
 
-    def _failure(self, cause: str, directory: Path) -> str:
+    def _compare(self, directory: Path, comparison: Comparison) -> Vector:
+        source = comparison.file or "its output"
+        try:
+            return comparison.residuals(directory / (comparison.file or STDOUT))
+        except OSError as error:
+            cause = f"left no readable {source} ({error.strerror})"
+            raise CommandError(self._failure(cause, directory, or_stdout=True)) from None
+        except ValueError as error:
+            cause = f"gave no values for {comparison.series.name} in {in_file(source, error)}"
+            raise CommandError(self._failure(cause, directory)) from None
+
+    def _program(self) -> str:
+        return os.path.basename(self.inputs.words[0])
+
+    def _failure(self, cause: str, directory: Path, *, or_stdout: bool = False) -> str:
         """Describe a failure on one line, so that it can stand in a table of reasons."""
-        message = f"{os.path.basename(self._inputs.words[0])} {cause}."
-        if (directory / _STDERR).is_file():
-            # Four bytes a character at most, and room for trailing blanks.
-            lines = read_end(directory / _STDERR, 8 * _STDERR_CHARACTERS).splitlines()
-            end = " | ".join([line.strip() for line in lines if line.strip()][-_STDERR_LINES:])
-            if end:
-                message += f" End of stderr: {end[-_STDERR_CHARACTERS:]}"
+        message = f"{self._program()} {cause}" + "." * (cause[-1] not in ".?")
+        if end := _end_of(directory / _STDERR):
+            message += f" End of stderr: {end}"
+        elif or_stdout and (end := _end_of(directory / STDOUT)):
+            message += f" End of its output: {end}"
         return f"{message} (files kept in {directory})"
+
+
+def _end_of(stream: Path) -> str:
+    if not stream.is_file():
+        return ""
+    # Four bytes a character at most, and room for trailing blanks.
+    lines = read_end(stream, 8 * _STDERR_CHARACTERS).splitlines()
+    end = " | ".join([line.strip() for line in lines if line.strip()][-_STDERR_LINES:])
+    return end[-_STDERR_CHARACTERS:]
+
+
+def _checked_exit_codes(codes: Any) -> set[int]:
+    listed = list(codes) if np.iterable(codes) else [codes]
+    if not all(INTEGER.accepts(code) and code >= 0 for code in listed):
+        raise ValueError(f"exit_codes is {shown(codes)}; it must be a list such as [0, 1].")
+    return {0, *listed}
 
 
 def _checked_names(names: Sequence[str]) -> tuple[str, ...]:
@@ -213,26 +314,12 @@ def _checked_names(names: Sequence[str]) -> tuple[str, ...]:
     listed = tuple(names)
     if not listed:
         raise ValueError("names is empty; give one name for each variable.")
-    for name in listed:
+    for name, count in Counter(listed).items():
         if not isinstance(name, str) or not re.fullmatch(r"[^{}:\r\n]+", name):
             raise ValueError(f"names holds {name!r}; a name is text without braces or colons.")
-        if listed.count(name) > 1:
+        if count > 1:
             raise ValueError(f"names holds {name!r} twice; each parameter needs its own name.")
     return tuple(map(str, listed))
-
-
-def _compiled(pattern: str | re.Pattern[str]) -> re.Pattern[str]:
-    text, flags = (pattern, 0) if isinstance(pattern, str) else (pattern.pattern, pattern.flags)
-    try:
-        compiled = re.compile(text, flags | re.MULTILINE)
-    except re.error as error:
-        raise ValueError(f"pattern '{text}' is not a regular expression: {error}.") from None
-    if compiled.groups > 1:
-        raise ValueError(
-            f"pattern '{text}' has {compiled.groups} groups; only the value may be in one. "
-            "Write the others as (?:...)."
-        )
-    return compiled
 
 
 def _not_started(program: str, error: OSError) -> str:

@@ -1,25 +1,13 @@
 """Reading of one number from what a simulator wrote, refusing whatever is ambiguous."""
 
-import os
 import re
-from collections import deque
+from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 
-from dfo_engine.external.encoding import HEAD_BYTES, detect_encoding
+from dfo_engine.external.numerals import NUMBER, quote, to_float
+from dfo_engine.external.windows import Window, windows, windows_after
 
-#: The value is usually near the end, so a long log is searched from there, this much at first.
-_FIRST_WINDOW_BYTES = 1 << 20
-#: Characters of a line that an error message quotes.
-_QUOTED_CHARACTERS = 120
-
-_NUMBER = re.compile(
-    r"""[-+]?(?:
-        [0-9]*\.[0-9]+[-+][0-9]{3}(?![0-9.])   # Fortran drops the letter of a three-digit exponent
-      | (?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[edq][-+]?[0-9]+)?
-      | nan(?:\(\w*\))? | inf(?:inity)?
-    )""",
-    re.VERBOSE | re.IGNORECASE,
-)
 # What may stand between a label and its number.
 _SEPARATOR = re.compile(r"""["']?[^\S\n]*(?:[=:][^\S\n]*)?["']?""")
 # What may follow a number: nothing, a space, or punctuation that no digit follows.
@@ -29,43 +17,50 @@ _CONTINUED = re.compile(r"\s+[ed][-+ ]?[0-9]|\s*[x*\u00d7\u00b7]\s*10|'[0-9]", r
 _SPACED_THOUSANDS = re.compile(r"[-+]?[0-9]{1,3}[ \u00a0\u2009\u202f][0-9]{3}(?![0-9])")
 # The text before a number, if that number is only the tail of a longer one.
 _CUT_START = re.compile(r"(?:[-+.0-9\u2010-\u2015\ufffd]|[0-9.][edq]|[0-9]['^])\Z", re.IGNORECASE)
-_TERMINAL_CODES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|\x1b\(B|\ufeff")
 # Blanks, padding, DOS's end-of-file mark.
 _PADDING = "".join(map(chr, range(33))) + "\u00a0"
 
 
+def compile_pattern(pattern: str | re.Pattern[str], key: str = "pattern") -> re.Pattern[str]:
+    """Compile a user's regular expression, so that ``^`` and ``$`` match at each line."""
+    text, flags = (pattern, 0) if isinstance(pattern, str) else (pattern.pattern, pattern.flags)
+    try:
+        return re.compile(text, flags | re.MULTILINE)
+    except (re.error, RecursionError, OverflowError) as error:
+        raise ValueError(f"{key} '{text}' is not a regular expression: {error}.") from None
+
+
+def value_pattern(pattern: str | re.Pattern[str], key: str = "pattern") -> re.Pattern[str]:
+    """Compile a pattern for `read_value`."""
+    compiled = compile_pattern(pattern, key)
+    if compiled.groups > 1:
+        raise ValueError(
+            f"{key} '{compiled.pattern}' has {compiled.groups} groups; only the value may be in "
+            "one. Write the others as (?:...)."
+        )
+    return compiled
+
+
 def read_value(path: Path, pattern: re.Pattern[str] | None) -> float:
     """Return the value in the file at `path`, or raise a ValueError that says why there is none."""
-    size = path.stat().st_size
-    from_start = pattern is not None and r"\A" in pattern.pattern
-    window = size if from_start else _FIRST_WINDOW_BYTES
-    while True:
-        text = read_end(path, window)
-        if window < size:
-            text = text.partition("\n")[2]  # the first line is cut
-        value = _on_last_line(text) if pattern is None else _at_last_match(text, pattern)
-        if value is not None:
+    last_line = ""
+    for window in windows(path):
+        last_line = last_line or _last_line(window.text[window.start :])
+        if pattern is None:
+            if last_line:
+                return _alone(last_line)
+        elif match := _last_match(window, pattern):
+            if not pattern.groups:
+                return _after_label(match)
+            value = _in_group(match)
+            rest = window._replace(start=match.end())
+            _refuse_stale_match(match, chain([rest], windows_after(path, window)))
             return value
-        if window >= size:
-            break
-        window *= 8
-    if pattern is None or not text.strip():
+    if pattern is None or not last_line:
         raise ValueError("it is empty")
     raise ValueError(
-        f"nothing matches the pattern '{pattern.pattern}'; the last line is "
-        f"{_quote(_last_line(text))}"
+        f"nothing matches the pattern '{pattern.pattern}'; the last line is {quote(last_line)}"
     )
-
-
-def read_end(path: Path, n_bytes: int) -> str:
-    """Decode about the last `n_bytes` of a file, with plain line ends, signs and no colours."""
-    with path.open("rb") as file:
-        encoding = detect_encoding(file.read(HEAD_BYTES))
-        start = max(0, file.seek(0, os.SEEK_END) - n_bytes)
-        file.seek(start - start % 4)  # stay in step with UTF-16 and UTF-32
-        text = file.read().decode(encoding, "replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\u2212", "-")
-    return _TERMINAL_CODES.sub("", text)
 
 
 def _last_line(text: str) -> str:
@@ -74,22 +69,19 @@ def _last_line(text: str) -> str:
     return _line_at(text, end).strip(_PADDING) if end else ""
 
 
-def _on_last_line(text: str) -> float | None:
-    line = _last_line(text)
-    if not line:
-        return None
-    if _NUMBER.fullmatch(line):
-        return _to_float(line)
+def _alone(line: str) -> float:
+    if NUMBER.fullmatch(line):
+        return to_float(line)
     advice = _comma_advice(line) or "Print the value alone on the last line, or give a pattern"
-    raise ValueError(f"the last line, {_quote(line)}, is not one number. {advice}")
+    raise ValueError(f"the last line, {quote(line)}, is not one number. {advice}")
 
 
-def _at_last_match(text: str, pattern: re.Pattern[str]) -> float | None:
-    matches = deque(pattern.finditer(text), maxlen=1)
-    if not matches:
-        return None
-    match = matches[0]
-    return _in_group(match) if pattern.groups else _after_label(match)
+def _last_match(window: Window, pattern: re.Pattern[str]) -> re.Match[str] | None:
+    last = None
+    for match in pattern.finditer(window.text, window.start):
+        if match.end() <= window.stop:
+            last = match
+    return last
 
 
 def _after_label(match: re.Match[str]) -> float:
@@ -99,45 +91,46 @@ def _after_label(match: re.Match[str]) -> float:
     start = separator.end() if separator else match.end()
     if re.fullmatch(r"\w\w", text[max(0, start - 1) : start + 1]):
         raise ValueError(
-            f"the pattern's last match ends inside a word, in {_quote(_line_at(text, start))}, "
+            f"the pattern's last match ends inside a word, in {quote(_line_at(text, start))}, "
             "and not before a number. Include what follows the label, as in 'misfit ='"
         )
     number = _whole_number(match, start)
     if re.match(r"[\s,;:=]+[-+]?\.?[0-9]", text[number.end() : _line_end(text, start)]):
         raise ValueError(
-            f"several numbers follow the pattern in {_quote(_line_at(text, start))}. "
+            f"several numbers follow the pattern in {quote(_line_at(text, start))}. "
             r"Mark the value with a group, as in 'misfit +(\S+)'"
         )
-    return _to_float(number[0])
+    return to_float(number[0])
 
 
 def _in_group(match: re.Match[str]) -> float:
     """Read the number that starts where the pattern's group does."""
     text, captured = match.string, match[1] or ""
     if not captured.strip():
-        raise ValueError(f"the pattern's group is empty in {_quote(_line_at(text, match.start()))}")
+        raise ValueError(f"the pattern's group is empty in {quote(_line_at(text, match.start()))}")
     number = _whole_number(match, match.end(1) - len(captured.lstrip()))
     if text[number.end() : match.end(1)].strip(_PADDING + ".,;\"')]}"):
-        raise ValueError(f"the pattern's group holds {_quote(captured)}, which is not one number")
-    _refuse_stale_match(match)
-    return _to_float(number[0])
+        raise ValueError(f"the pattern's group holds {quote(captured)}, which is not one number")
+    return to_float(number[0])
 
 
-def _refuse_stale_match(match: re.Match[str]) -> None:
+def _refuse_stale_match(match: re.Match[str], rest: Iterable[Window]) -> None:
     """Raise if a later line fails to match only for its value, such as NaN or asterisks."""
-    text = match.string
-    lead = text[match.start() : match.start(1)]
+    lead = match.string[match.start() : match.start(1)]
     if not lead.strip():
         return
     label = re.sub(r"[0-9]+", "[0-9]+", r"\s*".join(map(re.escape, lead.split())))
-    for later in re.compile(rf"(?<!\w){label}(?!\w)[^\S\n]*\S*").finditer(text, match.end()):
-        before = text[text.rfind("\n", 0, later.start()) + 1 : later.start()]
-        after = text[later.end() : _line_end(text, later.end())]
-        if match.re.search(before + lead + match[1] + after):
-            raise ValueError(
-                "the pattern matches an earlier line but not the value in "
-                rf"{_quote(_line_at(text, later.end()))}. Write its group as (\S+)"
-            )
+    labelled = re.compile(rf"(?<!\w){label}(?!\w)[^\S\n]*\S*")
+    word = max(re.split(r"[\s0-9]+", lead), key=len)  # far quicker to look for than the label
+    for text, start, stop, _ in rest:
+        for later in labelled.finditer(text, start) if word in text else ():
+            before = text[text.rfind("\n", 0, later.start()) + 1 : later.start()]
+            after = text[later.end() : _line_end(text, later.end())]
+            if later.end() <= stop and match.re.search(before + lead + match[1] + after):
+                raise ValueError(
+                    "the pattern matches an earlier line but not the value in "
+                    rf"{quote(_line_at(text, later.end()))}. Write its group as (\S+)"
+                )
 
 
 def _whole_number(match: re.Match[str], start: int) -> re.Match[str]:
@@ -153,7 +146,7 @@ def _whole_number(match: re.Match[str], start: int) -> re.Match[str]:
             and not (match.re.groups and match.start(1) <= position < match.end(1))
         )
 
-    number = _NUMBER.match(text, start)
+    number = NUMBER.match(text, start)
     if number:
         before = text[max(0, start - 2) : start]
         rest = text[number.end() : _line_end(text, start)].rstrip(_PADDING)
@@ -166,14 +159,9 @@ def _whole_number(match: re.Match[str], start: int) -> re.Match[str]:
             return number
     line = _line_at(text, start)
     raise ValueError(
-        f"the pattern's last match, in {_quote(line)}, does not mark one whole number. "
+        f"the pattern's last match, in {quote(line)}, does not mark one whole number. "
         f"{_comma_advice(line)}".rstrip(". ")
     )
-
-
-def _to_float(number: str) -> float:
-    number = number.lower().partition("(")[0].replace("d", "e").replace("q", "e")
-    return float(re.sub(r"(?<=[0-9])(?=[-+])", "e", number))
 
 
 def _comma_advice(line: str) -> str:
@@ -192,8 +180,3 @@ def _line_end(text: str, position: int) -> int:
 
 def _line_at(text: str, position: int) -> str:
     return text[text.rfind("\n", 0, position) + 1 : _line_end(text, position)]
-
-
-def _quote(line: str) -> str:
-    line = line.strip()
-    return repr(line if len(line) <= _QUOTED_CHARACTERS else "..." + line[-_QUOTED_CHARACTERS:])

@@ -1,24 +1,68 @@
 """Filling of parameter values into command lines and input templates."""
 
+import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
+from dfo_engine._warn import warn
+from dfo_engine.engine.grid import Precision, is_like_option, plain
+from dfo_engine.external import formats
 from dfo_engine.external.encoding import detect_encoding
 
 # {name} or {name:20.12e}. After a dollar sign the braces belong to a shell script.
-_PLACEHOLDER = re.compile(r"(?<!\$)\{([^{}:\r\n]+)(?::([<>]?[-+ ]?#?\d*(?:\.\d+)?[eEfFgG]))?\}")
-
-#: Smaller numbers would take too many zeros to write without an exponent.
-_SMALLEST_POSITIONAL = 1e-30
+_PLACEHOLDER = re.compile(r"(?<!\$)\{([^{}:\r\n]++)(?::([^{}\r\n]*+))?\}")
 
 
-def placeholder_names(texts: Iterable[str]) -> set[str]:
-    """Return all that stands between braces as a parameter's name would."""
-    return {match[1] for text in texts for match in _PLACEHOLDER.finditer(text)}
+def read_precisions(
+    names: Sequence[str], words: Sequence[str], texts: Iterable[str]
+) -> list[Precision]:
+    """Return how exactly each parameter reaches the program, or raise if it would not."""
+    specs: dict[str, list[str | None]] = {}
+    for text in (*words, *texts):
+        for match in _PLACEHOLDER.finditer(text):
+            specs.setdefault(match[1], []).append(match[2])
+    arguments, precisions = set(words), []
+    for name in names:
+        if name not in specs:
+            _refuse_absence(name, specs.keys() - set(names))
+        good = _valid_formats(name, specs[name])
+        precision = formats.precision_of(good, is_argument=f"{{{name}}}" in arguments)
+        if len({formats.precision_of([each], is_argument=False) for each in good}) > 1:
+            spelt = " and ".join(f"{{{name}:{each}}}" if each else f"{{{name}}}" for each in good)
+            warn(f"{name} is written as {spelt}, so it takes only values that each writes exactly.")
+        precisions.append(precision)
+    return precisions
+
+
+def _refuse_absence(name: str, others: set[str]) -> None:
+    near = difflib.get_close_matches(name, others, n=1)
+    near = near or [each for each in sorted(others) if each.strip().lower() == name.lower()]
+    hint = f" Is {{{near[0]}}} meant for it?" if near else ""
+    raise ValueError(
+        f"The parameter {name!r} never reaches the program: write {{{name}}} in the "
+        f"command or in a template.{hint}"
+    )
+
+
+def _valid_formats(name: str, specs: list[str | None]) -> list[str | None]:
+    """Return the formats among `specs`. The others may be the program's own braces, as in JSON."""
+    good = [spec for spec in dict.fromkeys(specs) if spec is None or formats.is_format(spec)]
+    for spec in dict.fromkeys(specs):
+        if spec is None or spec in good:
+            continue
+        right = formats.right_spelling(spec)
+        message = (
+            f"{{{name}:{spec}}} has the format {spec!r}, which is not one. Write "
+            f"{{{name}:{right or '10.4f'}}}: a width, a point, the decimals, and e, f or g. Or "
+            f"write {{{name}}} for all digits."
+        )
+        if not good or (right and not re.fullmatch(r"\s*-?[\d.]+\s*", spec)):
+            raise ValueError(message)
+        if right and spec == spec.strip():
+            warn(f"{message} It is left as it is.")
+    return good
 
 
 def fill(text: str, values: Mapping[str, float]) -> str:
@@ -26,30 +70,19 @@ def fill(text: str, values: Mapping[str, float]) -> str:
 
     def replace(match: re.Match[str]) -> str:
         name, spec = match.groups()
-        if name not in values:
+        if name not in values or not (spec is None or formats.is_format(spec)):
             return match[0]
-        return format(values[name], spec) if spec else _full_precision(values[name])
+        return formats.write(name, values[name], spec)
 
     return _PLACEHOLDER.sub(replace, text)
 
 
 def fill_argument(argument: str, values: Mapping[str, float]) -> str:
     """Fill one word of a command line."""
-    for name, value in values.items():
-        # Option parsers such as argparse take -1.0e-05 for an option, but not -0.00001.
-        if argument == f"{{{name}}}" and value < -_SMALLEST_POSITIONAL:
-            return np.format_float_positional(value, trim="0")
+    value = values.get(argument[1:-1]) if argument[:1] + argument[-1:] == "{}" else None
+    if isinstance(value, float):
+        return plain(value, positional=is_like_option(value))
     return fill(argument, values)
-
-
-def _full_precision(value: float) -> str:
-    """Write the shortest text that reads back as `value`.
-
-    It always has a decimal point: without one Fortran's formatted input shifts the digits, and
-    YAML 1.1 sees a string.
-    """
-    text = repr(value)
-    return text if "." in text else text.replace("e", ".0e")
 
 
 @dataclass(frozen=True)
@@ -67,6 +100,11 @@ class Template:
         encoding = detect_encoding(data)
         text = data.decode(encoding, _lossless(encoding))
         return cls(text, encoding, path.stat().st_mode & 0o777)
+
+    def filled_lines(self, values: Mapping[str, float]) -> list[tuple[int, str]]:
+        """Return the lines that filling changes, with their numbers."""
+        lines = enumerate(re.split(r"\r\n?|\n", self.text.removeprefix("\ufeff")), start=1)
+        return [(number, new) for number, line in lines if (new := fill(line, values)) != line]
 
     def write(self, path: Path, values: Mapping[str, float]) -> None:
         """Write the filled template to `path`."""

@@ -1,6 +1,6 @@
 import math
-import sys
 
+import numpy as np
 import pytest
 
 from dfo_engine import minimize
@@ -30,13 +30,6 @@ def test_plots_are_saved(cli, journal, tmp_path):
     assert refused.code == 2 and "run.doc" in refused.err
 
 
-def test_without_matplotlib_the_extra_is_named(cli, journal, tmp_path, monkeypatch):
-    minimize(lambda x: x @ x, [1.0], journal=journal, max_evals=2)
-    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
-    shown = cli("show", journal, "--plot", tmp_path / "run.png")
-    assert shown.code == 1 and "'plot' extra" in shown.err and "Best value" in shown.out
-
-
 def test_a_journal_without_a_value_gives_null(cli, journal):
     minimize(lambda x: math.nan, [1.0], journal=journal)
     report = cli("show", journal, "--json").json()
@@ -49,3 +42,21 @@ def test_what_is_no_journal_is_refused(cli, journal):
     journal.write_text("time,value\n1,2\n")
     refused = cli("show", journal)
     assert refused.code == 2 and "run.jsonl" in refused.err
+
+
+def test_a_scalar_run_shows_its_first_value_noise_and_flags(cli, journal):
+    start, bounds = {"free": 1, "held": 3, "idle": 1, "set": 2}, {"held": (2, 5), "set": (2, 2)}
+    minimize(lambda p: (p["free"] - 3) ** 2 + p["held"], start, bounds=bounds, journal=journal)
+    report, text = cli("show", journal, "--json").json(), cli("show", journal).out
+    flags = {"free": "", "held": "at its lower bound", "idle": "no effect", "set": "fixed"}
+    assert (report["first_fun"], report["flags"]) == (7, flags)
+    assert "First value:  7.0" in text and "Noise:" in text
+    assert "held = 2.0  # at its lower bound" in text
+
+
+def test_a_step_that_printed_digits_hide_is_no_sign_of_no_effect(cli, journal):
+    def probe(x, fx, context):
+        yield x + 1e-7 * np.eye(2)
+
+    minimize(lambda x: round(x @ x, 3), [1.0, 2.0], method=probe, journal=journal)
+    assert set(cli("show", journal, "--json").json()["flags"].values()) == {""}

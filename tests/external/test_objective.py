@@ -60,6 +60,7 @@ def test_each_evaluation_starts_clean_and_leaves_nothing():
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be", "utf-32"]
 )
+@pytest.mark.filterwarnings("ignore:k is written as")
 def test_a_template_keeps_its_bytes(encoding):
     text = '\u00b0C {{"a": {0}}}\r\n{{other}} ${{k}} {{k:x}} {{ k }} {{}}\r{{{0}, 2}} {1}\n{{'
     Path("case.in.template").write_bytes(text.format("{k}", "{k:9.2e}").encode(encoding))
@@ -197,3 +198,27 @@ def test_the_released_import_paths_work():
         "assert CommandObjective is d.CommandObjective"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_other_exit_codes_can_be_accepted():
+    assert shell('echo "f $1"; exit 1', pattern="f", exit_codes=[1])([2]) == 2
+    with pytest.raises(CommandError, match=r"set exit_codes = \[3\]. End of its output: f 2.0"):
+        shell('echo "f $1"; exit 3', pattern="f", exit_codes=[1])([2])
+
+
+def test_fingerprints_follow_the_content_of_files_wherever_they_are_named():
+    def fingerprints():
+        command = [Path("sim").absolute(), "{k}", "named", Path("shared").absolute()]
+        return CommandObjective(
+            command, ["k"], files=["case"], result_file="case/out"
+        ).fingerprints()
+
+    names = ["sim", "named", "shared", "case/deep", "case/out"]
+    for name in names:
+        executable(name, "1")
+    for name in names:
+        before = fingerprints()
+        Path(name).write_text("2")
+        changed = [label for label, digest in fingerprints().items() if digest != before[label]]
+        assert len(changed) == (name != "case/out")
+        assert all(label.endswith(name.partition("/")[0]) for label in changed)

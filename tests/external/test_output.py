@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from dfo_engine.external import windows
 from dfo_engine.external.output import read_value
 
 
@@ -153,3 +154,31 @@ def test_missing_values_are_described(read):
         read("\n \n")
     with pytest.raises(ValueError, match=r"nothing matches.*'diverged'"):
         read("diverged\n", "misfit")
+
+
+@pytest.fixture
+def small_windows(monkeypatch):
+    monkeypatch.setattr(windows, "_WINDOW_BYTES", (400, 1000))
+    monkeypatch.setattr(windows, "_OVERLAP_BYTES", 400)
+    monkeypatch.setattr(windows, "_MARGIN", 40)
+
+
+@pytest.mark.parametrize("filler", ["step\n", "step "])
+def test_a_match_is_whole_wherever_the_windows_cut(read, small_windows, filler):
+    for count in range(60, 400, 3):
+        text = f"misfit = 1\n{filler * 250}misfit = 1234.5\n{filler * count}"
+        assert read(text, "misfit") == read(text, r"misfit = (\S+)") == 1234.5
+
+
+def test_windows_far_apart_keep_the_meaning_of_a_pattern(read, small_windows):
+    gap = "7\n" * 2000
+    assert read(f"1.5\n{gap}", r"\A(\S+)") == 1.5
+    assert read("1.5" + "\n" * 4000) == 1.5
+    with pytest.raises(ValueError, match="earlier line"):
+        read(f"f = 2.5\n{gap}f = NaN\n{gap}", r"f = ([\d.]+)")
+
+
+@pytest.mark.parametrize("pattern", [None, "f =", r"f = (\S+)", r"(\d+\.?\d*) m"])
+def test_twenty_thousand_digits_and_a_letter_are_refused(read, pattern):
+    with pytest.raises(ValueError, match=r"number|nothing matches"):
+        read("f = " * bool(pattern) + "1" * 20_000 + "x\n", pattern)

@@ -1,4 +1,4 @@
-"""Plots of a run. Each takes a result, or a loaded journal, and returns the Axes it drew on."""
+"""Plots of the course of a run."""
 
 from __future__ import annotations
 
@@ -8,23 +8,21 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dfo_engine._extras import require
 from dfo_engine._types import Vector
+from dfo_engine.plots.drawing import MARGIN, WIDE_RANGE, axes, mark, mark_off_scale, plain, set_view
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from scipy.optimize import OptimizeResult
 
-__all__ = ["plot_convergence", "plot_parameters", "plot_path"]
-
 _Cost: TypeAlias = Literal["evaluations", "rounds", "time"]
 
-#: Values that span a larger factor than this are unreadable on one linear axis.
-_WIDE_RANGE = 30.0
 #: Ten colours in two dash patterns; a longer legend would hide the plot and tell nothing apart.
 _MAX_LEGEND_ENTRIES = 20
-#: Room around the data, as a share of the axis.
-_MARGIN = 0.08
+#: A bound is in view if it is within this many times the range that its parameter has covered.
+_BOUND_REACH = 5.0
+#: A logarithmic axis over a smaller factor than this has next to no ticks.
+_NARROW_RANGE = 3.0
 
 _EVALUATED: dict[str, Any] = {"ls": "", "marker": ".", "ms": 6, "alpha": 0.4, "mew": 0}
 _SURROGATE: dict[str, Any] = {
@@ -49,7 +47,7 @@ def plot_convergence(
     """Plot the best value so far, with surrogate steps and failed evaluations marked.
 
     The value axis is logarithmic where that helps. It ends a little above the first value, so
-    trial points far above it are out of view. Failures stand along the top edge.
+    trial points far above it are marked along the top edge, as failures are.
 
     Parameters
     ----------
@@ -74,20 +72,28 @@ def plot_convergence(
     ok = np.isfinite(values)
     best = np.fmin.accumulate(np.where(ok, values, np.nan))
 
-    ax = _axes(ax)
+    ax = axes(ax)
     (line,) = ax.step(cost, best, where="post", label=label or "best so far", zorder=3, gid="best")
-    _mark(
-        ax, cost[ok], values[ok], None if label else "evaluated", _EVALUATED, color=line.get_color()
+    mark(
+        ax,
+        cost[ok],
+        values[ok],
+        None if label else "evaluated",
+        _EVALUATED,
+        color=line.get_color(),
+        gid="evaluated",
     )
     steps = ok & (history.purpose[order] == "surrogate")
-    _mark(ax, cost[steps], values[steps], "surrogate step", _SURROGATE)
-    top = np.full(np.count_nonzero(~ok), 1 - _MARGIN / 3)
-    _mark(ax, cost[~ok], top, "failed", _FAILED, transform=ax.get_xaxis_transform())
+    mark(ax, cost[steps], values[steps], "surrogate step", _SURROGATE)
+    top = np.full(np.count_nonzero(~ok), 1 - MARGIN / 3)
+    mark(ax, cost[~ok], top, "failed", _FAILED, transform=ax.get_xaxis_transform())
 
     curves = [np.asarray(each.get_ydata()) for each in ax.lines if each.get_gid() == "best"]
     _fit_value_axis(ax, np.concatenate(curves))
+    mark_off_scale(ax)
     _label_cost_axis(ax, cost_label)
-    ax.set_ylabel("objective" if f_min is None else "objective above its minimum")
+    name = "cost" if "cost" in result else "objective"
+    ax.set_ylabel(name if f_min is None else f"{name} above its minimum")
     ax.legend(loc="best", fontsize="small")
     return ax
 
@@ -101,7 +107,8 @@ def plot_parameters(
 ) -> Axes:
     """Plot each parameter of the best point so far.
 
-    Parameters of very different sizes are divided by powers of ten, which the legend gives.
+    Parameters of very different sizes are divided by powers of ten, which the legend gives. A
+    single parameter is drawn with its bounds and all its evaluated values.
 
     Parameters
     ----------
@@ -127,12 +134,15 @@ def plot_parameters(
     traces = history.x[order[leaders]][:, columns].T
     units = _units(np.abs(traces).max(axis=1, initial=0.0))
 
-    ax = _axes(ax)
+    ax = axes(ax)
     for index, (column, trace, unit) in enumerate(zip(columns, traces, units, strict=True)):
-        name = _plain(history.names[column]) + ("" if unit == 1 else f" / {unit:g}")
+        name = plain(history.names[column]) + ("" if unit == 1 else f" / {unit:g}")
         ax.step(cost, trace / unit, where="post", label=name, ls="--" if index // 10 % 2 else "-")
     _label_cost_axis(ax, cost_label)
     ax.set_ylabel("value at the best point so far")
+    if len(columns) == 1:
+        _draw_alone(ax, result, columns[0], cost, history.x[order, columns[0]])
+        ax.set_ylabel(plain(history.names[columns[0]]))
     if len(columns) <= _MAX_LEGEND_ENTRIES:
         ax.legend(loc="best", fontsize="small", ncols=1 + (len(columns) - 1) // 5)
     return ax
@@ -170,10 +180,10 @@ def plot_path(
     path = points[_improves(history.fun)]
     steps = points[ok & (history.purpose == "surrogate")]
 
-    ax = _axes(ax)
+    ax = axes(ax)
     (line,) = ax.plot(*path.T, marker=".", lw=1.2, label="path of the best point", zorder=3)
-    _mark(ax, path[:1, 0], path[:1, 1], "start", {"ls": "", "marker": "o"}, color="k", zorder=5)
-    _mark(
+    mark(ax, path[:1, 0], path[:1, 1], "start", {"ls": "", "marker": "o"}, color="k", zorder=5)
+    mark(
         ax,
         path[-1:, 0],
         path[-1:, 1],
@@ -184,13 +194,13 @@ def plot_path(
         zorder=5,
     )
     if len(path) > 1:
-        ax.margins(2 * _MARGIN)
+        ax.margins(2 * MARGIN)
         ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
-    _mark(ax, points[ok, 0], points[ok, 1], "evaluated", _EVALUATED, color=line.get_color())
-    _mark(ax, steps[:, 0], steps[:, 1], "surrogate step", _SURROGATE)
-    _mark(ax, points[~ok, 0], points[~ok, 1], "failed", _FAILED, zorder=4)
-    ax.set_xlabel(_plain(history.names[columns[0]]))
-    ax.set_ylabel(_plain(history.names[columns[1]]))
+    mark(ax, points[ok, 0], points[ok, 1], "evaluated", _EVALUATED, color=line.get_color())
+    mark(ax, steps[:, 0], steps[:, 1], "surrogate step", _SURROGATE)
+    mark(ax, points[~ok, 0], points[~ok, 1], "failed", _FAILED, zorder=4)
+    ax.set_xlabel(plain(history.names[columns[0]]))
+    ax.set_ylabel(plain(history.names[columns[1]]))
     ax.legend(loc="best", fontsize="small")
     return ax
 
@@ -202,12 +212,6 @@ def _history(result: OptimizeResult) -> Any:
             "dfo_engine.minimize or dfo_engine.load_journal returns."
         )
     return result.history
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
 def _cost(history: Any, by: str) -> tuple[Vector, NDArray[np.intp], str]:
@@ -258,18 +262,9 @@ def _columns(history: Any, parameters: Sequence[str | int]) -> list[int]:
 def _units(sizes: Vector) -> Vector:
     """Return a power of ten for each size, or ones if they can share an axis as they are."""
     nonzero = sizes[sizes > 0]
-    if nonzero.size == 0 or nonzero.max() <= _WIDE_RANGE * nonzero.min():
+    if nonzero.size == 0 or nonzero.max() <= WIDE_RANGE * nonzero.min():
         return np.ones_like(sizes)
     return 10.0 ** np.floor(np.log10(np.where(sizes > 0, sizes, 1.0)))
-
-
-def _mark(
-    ax: Axes, x: Vector, y: Vector, label: str | None, style: dict[str, Any], **more: Any
-) -> None:
-    """Draw markers, if there are any, and enter them in the legend once."""
-    if len(x):
-        is_new = label not in ax.get_legend_handles_labels()[1]
-        ax.plot(x, y, label=label if is_new else None, **(style | more))
 
 
 def _fit_value_axis(ax: Axes, values: Vector) -> None:
@@ -279,7 +274,7 @@ def _fit_value_axis(ax: Axes, values: Vector) -> None:
         return
     low, high = values.min(), values.max()
     smallest = abs(low) or values[values > 0].min()
-    if high <= _WIDE_RANGE * smallest:
+    if high <= WIDE_RANGE * smallest:
         ax.set_yscale("linear")
     elif low > 0:
         ax.set_yscale("log")
@@ -287,12 +282,40 @@ def _fit_value_axis(ax: Axes, values: Vector) -> None:
         decades = np.log10(high) - np.log10(smallest)
         threshold = 10.0 ** np.ceil(np.log10(smallest))
         ax.set_yscale("symlog", linthresh=threshold, linscale=max(1.0, decades / 10))
-    scale = ax.yaxis.get_transform()
-    bottom, top = scale.transform(np.array([low, high]))
-    room = _MARGIN * (top - bottom)
-    ax.set_ylim(*scale.inverted().transform(np.array([bottom - room / 2, top + room])))
+    set_view(ax, low, high, below=MARGIN / 2)
 
 
-def _plain(name: str) -> str:
-    """Keep Matplotlib from reading a name as mathematics, or as hidden from the legend."""
-    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
+def _draw_alone(ax: Axes, result: Any, column: int, cost: Vector, tried: Vector) -> None:
+    """Add to the trace of one parameter its evaluated values, its bounds and a scale of its own."""
+    line = ax.lines[-1]
+    trace = np.asarray(line.get_ydata())
+    mark(ax, cost, tried, "evaluated", _EVALUATED, color=line.get_color(), gid="evaluated")
+    if not trace.size:
+        return
+    is_log = "log" in result and result.log[column]
+    ax.set_yscale("log" if is_log else "linear")
+    scaled = np.log if is_log else np.asarray
+    low, high = trace.min(), trace.max()
+    if low == high:  # it never moved
+        room = abs(low) * MARGIN or 1.0
+        low, high = low - room, high + room
+    reach, notes = _BOUND_REACH * (scaled(high) - scaled(low)), []
+    for side, bound in zip(("lower", "upper"), _bounds(result, column), strict=True):
+        if not np.isfinite(bound) or (is_log and bound <= 0):
+            continue
+        if abs(scaled(bound) - scaled(trace[-1])) <= reach:
+            low, high = min(low, bound), max(high, bound)
+            is_new = "bound" not in ax.get_legend_handles_labels()[1]
+            ax.axhline(bound, label="bound" if is_new else None, color="k", ls=":", lw=1.2)
+        else:
+            notes.append(f"{side} bound {bound:g}")
+    if is_log and high < _NARROW_RANGE * low:
+        ax.set_yscale("linear")
+    set_view(ax, low, high)
+    mark_off_scale(ax)
+    if notes:
+        ax.set_title(f"{' and '.join(notes)} out of view", fontsize="small", loc="right")
+
+
+def _bounds(result: Any, column: int) -> Sequence[float]:
+    return result.bounds[column] if "bounds" in result else (-np.inf, np.inf)

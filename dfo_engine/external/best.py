@@ -1,0 +1,79 @@
+"""Keeping the directory of a run's best evaluation, whichever worker it ran on."""
+
+import contextlib
+import os
+import shutil
+import time
+import uuid
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+#: The file in each evaluation's directory that holds its command and its parameters.
+RECORD = "dfo-command.txt"
+#: A fit reports the centre of its last differences, which a few of them may undercut.
+_MAX_HELD = 8
+
+
+class BestRun:
+    """Holds the directories of the lowest evaluations, until `settle` leaves one at `path`.
+
+    Workers need no lock: each adds its own directory and then removes those that rank too low.
+    """
+
+    def __init__(self, path: Path, workdir: Path, merit: Callable[[Any], float], held: int) -> None:
+        self.path, self._merit, self._held = path.absolute(), merit, min(held, _MAX_HELD)
+        self._sittings = workdir.absolute() / f"lowest-{zlib.crc32(os.fsencode(path.name)):08x}"
+        self._holder = self._sittings / uuid.uuid4().hex[:8]
+
+    def offer(self, directory: Path, value: Any, *, copy: bool) -> None:
+        """Take a successful evaluation's directory, or a `copy` of it, if it is among the best."""
+        name = f"{float(self._merit(value))!r}_{time.time_ns()}_{directory.name}"
+        with contextlib.suppress(OSError):  # a full disk must not fail the evaluation
+            self._holder.mkdir(parents=True, exist_ok=True)
+            if copy:  # a link, as the directory stays anyway
+                (self._holder / name).symlink_to(directory, target_is_directory=True)
+            else:
+                directory.rename(self._holder / name)
+            for worse in sorted(self._holder.iterdir(), key=_rank)[self._held :]:
+                _remove(worse)
+
+    def settle(self, values: Mapping[str, float]) -> None:
+        """Leave the directory of these parameters at `path`, or else the lowest that is held."""
+        held = sorted(self._sittings.glob("*/*_*_*"), key=_rank)
+        exact = sorted(
+            (each for each in held if ran_at(each, values)), key=lambda p: p.parent != self._holder
+        )
+        is_free = not os.path.lexists(self.path) or (self.path / RECORD).is_file()
+        if held and is_free and (exact or not ran_at(self.path, values)):
+            _remove(self.path)
+            with contextlib.suppress(OSError):
+                shutil.move((exact or held)[0], self.path)
+        _remove(self._sittings)
+
+
+def record_lines(values: Mapping[str, float]) -> list[str]:
+    """Return the lines of `RECORD` that give the parameters."""
+    return [f"# {name} = {value!r}" for name, value in values.items()]
+
+
+def ran_at(directory: Path, values: Mapping[str, float]) -> bool:
+    """Whether an evaluation's directory is that of these parameters."""
+    try:
+        lines = (directory / RECORD).read_text("utf-8", "surrogateescape").split("\n")
+    except OSError:
+        return False
+    return set(record_lines(values)) <= set(lines)
+
+
+def _rank(path: Path) -> tuple[float, str]:
+    merit, _, when = path.name.partition("_")
+    return float(merit), when
+
+
+def _remove(path: Path) -> None:
+    if path.is_symlink():
+        path.unlink(missing_ok=True)
+    else:
+        shutil.rmtree(path, ignore_errors=True)

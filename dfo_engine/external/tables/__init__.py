@@ -1,0 +1,1 @@
+"""Columns of numbers from tables as people and programs write them, or the reason why not."""

@@ -1,0 +1,218 @@
+"""Which lines are the rows of a table.
+
+A program surrounds its table with a log, and a person with titles and notes. Either way, a line
+that may be a damaged row is an error, and is never passed over.
+"""
+
+from collections import Counter
+from typing import NoReturn
+
+from dfo_engine.external.numerals import quote
+from dfo_engine.external.tables.cells import Lines, split
+from dfo_engine.external.tables.layout import Layout
+
+_CHOOSE = "Choose one table with after, a pattern for the line above it"
+_AS_FORM = str.maketrans("me", "nn")
+
+
+class Rows:
+    """The search for the rows of one table; with `first_only`, it ends at the first text."""
+
+    def __init__(self, lines: Lines, layout: Layout, first_only: bool) -> None:
+        self._lines, self._layout, self._first_only = lines, layout, first_only
+        self._start = 0 if layout.header is None else layout.header + 1
+        self._wanted = [each[0] for each in layout.positions]
+        kinds = {shape: lines.kinds(shape, layout.delimiter) for shape in set(lines.shapes)}
+        self._kinds = [kinds[shape] for shape in lines.shapes]
+        self._filled = [i for i in range(self._start, len(self._kinds)) if self._kinds[i]]
+
+    def of_data(self) -> list[int]:
+        """Return the rows of a file that holds one table, in which values may be missing."""
+        kinds, filled = self._kinds, self._filled
+        clean = {each for each in set(kinds) if "w" not in self._picked(each)}
+        sure = {each for each in clean if "n" in each or "m" in self._picked(each)}
+        begin = next((k for k, index in enumerate(filled) if kinds[index] in sure), None)
+        if begin is None or max(self._wanted) >= max(self._layout.width or 0, *map(len, sure)):
+            self._refuse_absence()
+        end = next(k for k in reversed(range(len(filled))) if kinds[filled[k]] in sure) + 1
+        above, rows = self._texts_above(filled[begin]), []
+        for k in range(begin, end):
+            index = filled[k]
+            if kinds[index] in clean:
+                rows.append(index)
+            elif self._text(index) not in above:  # joined files repeat their header
+                if self._first_only and not self._resembles_row(index, len(kinds[rows[-1]])):
+                    end = k
+                    break
+                self._refuse_cell(index)
+        leading = filled[:begin] if self._start else filled[max(begin - 1, 0) : begin]
+        for index in leading + filled[end : end + 1 if self._first_only else None]:
+            if self._resembles_row(index, len(kinds[rows[0]])):
+                self._refuse_cell(index)
+        self._check_widths(rows)
+        self._check_ends(rows)
+        return rows
+
+    def of_output(self) -> list[int]:
+        """Return the rows of a table in a log, through page breaks and messages."""
+        kinds, form = self._kinds, self._form()
+        same = {each for each in set(kinds) if each.translate(_AS_FORM) == form}
+        first = next(index for index in self._filled if kinds[index] in same)
+        above, header = self._texts_above(first), self._layout.header
+        rows: list[int] = []
+        gap: list[int] = []
+        is_ours = True
+        for index in self._filled:
+            if kinds[index] not in same:
+                gap.append(index)
+                continue
+            if gap and rows:
+                news = [each for each in gap if self._text(each) not in above]
+                titles = [each for each in gap if self._is_title(each, len(form))]
+                if header is not None and self._text(header) in map(self._text, titles):
+                    is_ours = True
+                elif not is_ours or (titles and set(titles) & set(news)):
+                    is_ours = False
+                    if header is None and not self._first_only:
+                        self._refuse_second_table(first, index)
+                else:
+                    for each in news[:1] if self._first_only else news:
+                        if self._starts_like(each, first):
+                            self._refuse_form(each, first)
+                if self._first_only and (news or not titles):
+                    break
+            gap = []
+            if is_ours:
+                rows.append(index)
+        self._check_widths(rows)
+        return rows
+
+    def _form(self) -> str:
+        """Return the kinds that the rows of an output share, with a missing value as a number."""
+        counts = Counter(self._kinds[index] for index in self._filled)
+        forms: Counter[str] = Counter()
+        for kinds, count in counts.items():  # in the order of their first lines
+            if "n" in kinds and set(self._picked(kinds.translate(_AS_FORM))) == {"n"}:
+                forms[kinds.translate(_AS_FORM)] += count
+        if not forms:
+            self._refuse_absence()
+        if self._layout.header is not None:
+            return next((f for f in forms if len(f) == self._layout.width), next(iter(forms)))
+        plain = Counter({form: count for form, count in forms.items() if "w" not in form}) or forms
+        if self._first_only:
+            return next(iter(plain))
+        (form, count), *others = plain.most_common()
+        if others and others[0][1] >= min(count, 2):  # one odd line may give the table's size
+            starts = {self._kinds[i].translate(_AS_FORM): i for i in reversed(self._filled)}
+            self._refuse_second_table(*sorted([starts[form], starts[others[0][0]]]))
+        return form
+
+    def _picked(self, kinds: str) -> str:
+        return "".join(kinds[j : j + 1] or "e" for j in self._wanted)
+
+    def _text(self, index: int) -> str:
+        return " ".join(self._lines.text[index].split())
+
+    def _texts_above(self, row: int) -> set[str]:
+        """Return the lines between a row and any table above it, which a new page may repeat."""
+        texts, form = set(), self._kinds[row].translate(_AS_FORM)
+        for index in reversed(range(row)):
+            kinds = self._kinds[index]
+            if "n" not in kinds:
+                texts.add(self._text(index))
+            elif "w" not in kinds or kinds.translate(_AS_FORM) == form:
+                break
+        return texts
+
+    def _is_title(self, index: int, width: int) -> bool:
+        """Whether a line may name the columns of a table that is this wide."""
+        kinds = self._lines.kinds(self._lines.shapes[index], " ")
+        is_header = self._layout.header is not None and self._text(index) == self._text(
+            self._layout.header
+        )
+        return is_header or (
+            width in (len(kinds), len(self._kinds[index])) and "n" not in kinds + self._kinds[index]
+        )
+
+    def _starts_like(self, index: int, row: int) -> bool:
+        starts = [self._lines.shapes[each].lstrip(' \t"+-.')[:1] for each in (index, row)]
+        return starts[0] == starts[1] and (starts[0] == "0" or "n" in self._kinds[index])
+
+    def _resembles_row(self, index: int, width: int) -> bool:
+        kinds = self._kinds[index]
+        is_aligned = len(kinds) == width or (self._layout.delimiter != " " and len(kinds) > 1)
+        starts_with_digit = self._lines.shapes[index].lstrip(' \t"+-.<>~(').startswith("0")
+        return (is_aligned and "n" in kinds) or (starts_with_digit and "n" in kinds)
+
+    def _check_widths(self, rows: list[int]) -> None:
+        """Raise if a row's cells may have slipped into other columns."""
+        counts = Counter(self._kinds[index] for index in rows)
+        numeric = {j for kinds in counts for j, kind in enumerate(kinds) if kind == "n"}
+        delimiter, width = self._layout.delimiter, self._layout.width
+        widths = Counter(self._width(index) for index in rows) if len(counts) > 1 else None
+        usual = width or (widths.most_common(1)[0][0] if widths else self._width(rows[0]))
+        for index in rows if widths else rows[:1]:
+            found = self._width(index)
+            is_long = "n" in self._kinds[index][usual:]
+            is_short = found <= max(numeric, default=0) and (found > 1 or delimiter == " ")
+            if is_long or is_short or (delimiter == " " and not widths and found < usual):
+                if is_long and delimiter == ",":
+                    advice = "If a comma marks decimals or thousands, separate cells by semicolons"
+                elif is_short:
+                    advice = "Write NaN where a value is missing"
+                else:
+                    advice = "Put names and text with spaces in quotes, or give columns by number"
+                raise ValueError(
+                    f"line {self._lines.number(index)}: {quote(self._lines.text[index])} has "
+                    f"{found} cell{'s' * (found > 1)}, and "
+                    f"{'the header' if width else 'most rows'} {usual}, so its columns are in "
+                    f"doubt. {advice}"
+                )
+
+    def _width(self, index: int) -> int:
+        """Count a row's cells, with the empty ones at its end."""
+        return self._lines.width(self._lines.shapes[index], self._layout.delimiter)
+
+    def _check_ends(self, rows: list[int]) -> None:
+        """Raise if the first or last row has a label where all others have numbers."""
+        for index, others in ((rows[0], rows[1:]), (rows[-1], rows[:-1])):
+            rest = {self._kinds[each] for each in others}
+            if self._kinds[index][0] == "w" and {kinds[0] for kinds in rest} == {"n"}:
+                self._refuse_cell(index, 0)
+
+    def _refuse_cell(self, index: int, position: int | None = None) -> NoReturn:
+        kinds = self._kinds[index]
+        if position is None:
+            position = next(j for j in self._wanted if kinds[j : j + 1] == "w")
+        cell = split(self._lines.text[index], self._layout.delimiter)[position]
+        raise ValueError(
+            f"line {self._lines.number(index)}: {quote(cell)}, in column {position + 1}, is not a "
+            "plain number. Correct it, write NaN if it is missing, or start the line with # if "
+            "it is no row of the table"
+        )
+
+    def _refuse_form(self, index: int, first: int) -> NoReturn:
+        raise ValueError(
+            f"line {self._lines.number(index)}: {quote(self._lines.text[index])} stands among the "
+            f"rows, but is not like the first, {quote(self._lines.text[first])}"
+        )
+
+    def _refuse_second_table(self, first: int, second: int) -> NoReturn:
+        number = self._lines.number
+        raise ValueError(
+            f"line {number(second)}: another table seems to start here, after that at line "
+            f"{number(first)}. {_CHOOSE}"
+        )
+
+    def _refuse_absence(self) -> NoReturn:
+        numeric = [index for index in self._filled if "n" in self._kinds[index]]
+        if not numeric:
+            raise ValueError("it has no rows of numbers")
+        index = max(numeric, key=lambda each: self._kinds[each].count("n"))
+        if "w" in self._picked(self._kinds[index]):
+            self._refuse_cell(index)
+        raise ValueError(
+            f"line {self._lines.number(index)}: {quote(self._lines.text[index])} has "
+            f"{len(self._kinds[index])} columns, and no row has a number in column "
+            f"{max(self._wanted) + 1}"
+        )

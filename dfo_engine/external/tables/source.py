@@ -1,0 +1,101 @@
+"""The text of a table's file, whatever its encoding, and of a workbook's sheet."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from dfo_engine._extras import require
+from dfo_engine.external.encoding import detect_encoding
+from dfo_engine.external.tables.cells import folded
+from dfo_engine.external.windows import plain_text
+
+#: Reading takes about ten times a file's size in memory.
+_MAX_BYTES = 1 << 29
+#: They agree on digits and signs, so the choice matters only for finding a column's name.
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257"),
+    *("cp932", "cp936", "cp949", "cp950", "cp850", "mac_roman"),
+)
+#: A quoted cell with a line break in it, as spreadsheets write one, and the rest of its row.
+_BROKEN_CELL = re.compile(
+    r'(?:^|(?<=[,;\t]))"(?![,;\t\n])(?:[^"\n]|"")*+(?:\n(?:[^"\n]|"")*+){1,9}"(?=[,;\t]|$)', re.M
+)
+
+
+def read_text(path: Path, names: Sequence[str], sheet: str | None) -> str:
+    """Return the file as text, with one line for each of its lines or rows."""
+    if (size := path.stat().st_size) > _MAX_BYTES:
+        raise ValueError(
+            f"it has {size >> 20} MB, and a table may have {_MAX_BYTES >> 20} MB. Write the "
+            "columns to compare to a file of their own"
+        )
+    data = path.read_bytes()
+    if data.startswith(b"PK\x03\x04"):
+        return _sheet_text(path, names, sheet)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("it is an .xls or an encrypted workbook. Save it as plain .xlsx or CSV")
+    if sheet is not None:
+        raise ValueError(f"it is text, so it has no sheet {sheet!r}. Leave sheet out")
+    return plain_text(_decode(data, names)).rstrip("\x1a\0")
+
+
+def join_broken_cells(text: str) -> str:
+    """Put each row on one line; empty lines take the place of the others, to keep the count."""
+    if '"' not in text:
+        return text
+    lines = _BROKEN_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text).split("\n")
+    return "\n".join(line.replace("\r", " ") + "\n" * line.count("\r") for line in lines)
+
+
+def _decode(data: bytes, names: Sequence[str]) -> str:
+    encoding = detect_encoding(data)
+    try:
+        return data.decode(encoding, "strict" if encoding == "utf-8" else "replace")
+    except UnicodeDecodeError:
+        pass
+    if not "".join(names).isascii():
+        for page in ("utf-8", *_CODE_PAGES):
+            if _mentions(text := data.decode(page, "replace"), names):
+                return text
+    return data.removeprefix(b"\xef\xbb\xbf").decode(_CODE_PAGES[0], "replace")
+
+
+def _mentions(text: str, names: Sequence[str]) -> bool:
+    text = folded(text)
+    return all(folded(name) in text for name in names)
+
+
+def _sheet_text(path: Path, names: Sequence[str], wanted: str | None) -> str:
+    sheets = _read_workbook(path)
+    if wanted is None:
+        found = [title for title, text in sheets.items() if text.strip() and _mentions(text, names)]
+    else:
+        found = [title for title in sheets if folded(title) == folded(wanted)]
+    if len(found) == 1 or (len(sheets) == 1 and wanted is None):
+        return sheets[(found or list(sheets))[0]]
+    raise ValueError(f"its sheets are {list(sheets)}. Name one of them with sheet")
+
+
+def _read_workbook(path: Path) -> dict[str, str]:
+    """Return each sheet as text with tabs between its cells."""
+    openpyxl = require("openpyxl", "xlsx")
+    sheets = {}
+    try:
+        with warnings.catch_warnings(), path.open("rb") as file:
+            warnings.simplefilter("ignore")  # of styles and extensions that it does not read
+            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()  # some programs record a wrong size
+                rows = [list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)]
+                width = max(map(len, rows), default=0) + 1
+                lines = ("\t".join(row + [""] * (width - len(row))) for row in rows)
+                sheets[sheet.title] = plain_text("\n".join(lines))
+    except Exception as error:  # the library lets those of zipfile and of XML parsers through
+        raise ValueError(f"it is no .xlsx workbook ({error}). Save it as .xlsx or CSV") from None
+    return sheets
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.17e}"  # so that no point can be taken for a mark of thousands
+    return "" if value is None else " ".join(str(value).replace('"', "'").split())

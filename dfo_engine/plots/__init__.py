@@ -1,0 +1,13 @@
+"""Plots of a run. Each takes a result, or a loaded journal, and returns the Axes it drew on."""
+
+from dfo_engine.plots.fit import plot_correlation, plot_fit, plot_residuals
+from dfo_engine.plots.run import plot_convergence, plot_parameters, plot_path
+
+__all__ = [
+    "plot_convergence",
+    "plot_correlation",
+    "plot_fit",
+    "plot_parameters",
+    "plot_path",
+    "plot_residuals",
+]
