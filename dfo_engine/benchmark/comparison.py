@@ -1,50 +1,24 @@
-"""The `default` preset: the default method against its peers, regime by regime."""
+"""The `default` and `fits` presets: dfo_engine against its peers, regime by regime."""
 
+import importlib.util
+import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
+from dfo_engine.benchmark.fits import fit_names, load_fit
+from dfo_engine.benchmark.fits.problem import FitProblem
+from dfo_engine.benchmark.peers import PEERS, family
+from dfo_engine.benchmark.problems import load_problem
 from dfo_engine.benchmark.problems.problem import Problem
-from dfo_engine.benchmark.results import TOLERANCE, Study
+from dfo_engine.benchmark.results import Study
+from dfo_engine.benchmark.rows import FIT_ROWS, ROWS, Row
 from dfo_engine.benchmark.run import Solver
 from dfo_engine.benchmark.solvers import named_solvers
 from dfo_engine.benchmark.study import resolve_problems, run_study
-from dfo_engine.benchmark.tables import format_table
+from dfo_engine.benchmark.variants import perturbed
 
-SMALL = 16  # beyond this many variables COBYQA takes minutes a problem
-TIGHT_TOLERANCE = 1e-7  # shows whether a lead survives to high accuracy
-METHOD, ABLATION = "quasi-newton", "no-surrogate"
-
-_SERIAL = ("l-bfgs-b", "bfgs", "nelder-mead", "newuoa", "bobyqa", "cma-es")
-_SERIAL_SMALL = (*_SERIAL, "cobyqa")
-_PARALLEL = ("l-bfgs-b", "l-bfgs-b-one-round")
-
-
-class Row(NamedTuple):
-    """One regime, and the cost ratio that the default method aims at in it."""
-
-    target: float
-    peers: tuple[str, ...]
-    variant: str = "smooth"
-    max_n: int | None = None
-    workers: int | str = 1
-    #: The peer to compare with; None for the cheapest.
-    against: str | None = None
-
-
-ROWS = {
-    "smooth": Row(0.70, _SERIAL),
-    "smooth-small": Row(0.70, _SERIAL_SMALL, max_n=SMALL),
-    "scaled": Row(0.25, _SERIAL_SMALL, "scaled", SMALL),
-    "noisy": Row(0.70, _SERIAL_SMALL, "noisy", SMALL),
-    "rounded": Row(0.80, _SERIAL_SMALL, "rounded", SMALL),
-    "failing": Row(0.35, _SERIAL_SMALL, "failing", SMALL),
-    "bounded": Row(0.80, _SERIAL_SMALL, "bounded", SMALL),
-    "workers-4": Row(0.70, _PARALLEL, workers=4, against="l-bfgs-b"),
-    "workers-8": Row(0.70, _PARALLEL, workers=8, against="l-bfgs-b"),
-    "stencils-1": Row(0.90, _PARALLEL, workers="n+1", against="l-bfgs-b-one-round"),
-    "stencils-4": Row(0.65, _PARALLEL, workers="4(n+1)", against="l-bfgs-b-one-round"),
-    "stencils-8": Row(0.55, _PARALLEL, workers="8(n+1)", against="l-bfgs-b-one-round"),
-}
+METHOD, FIT_METHOD, ABLATION = "quasi-newton", "dfo_engine", "no-surrogate"
+CHECKERS = 2  # the first peers of a row, which are of two kinds and take little time
 
 
 def run_comparison(
@@ -60,11 +34,12 @@ def run_comparison(
     Parameters
     ----------
     solvers, problems
-        As in `run_study`. A row that is limited to small problems skips the others.
+        As in `run_study`. Every start is perturbed, and a row that is limited to small problems
+        skips the others.
     rows : iterable of str, optional
         The regimes to run; by default, all.
     peers : iterable of str, optional
-        Keep only these of each row's peers. A row with none left is skipped.
+        Keep only these peers, each with the row's settings for it. A row with none is skipped.
     **options
         `run_study`'s ``budget``, ``seed``, ``store``, ``stored_only``, ``n_jobs``, ``progress``.
 
@@ -73,19 +48,88 @@ def run_comparison(
     dict
         The `Study` of each row, for `comparison_table`.
     """
-    rows = _known("rows", rows, list(ROWS))
-    peers = _known("peers", peers, [*_SERIAL_SMALL, "l-bfgs-b-one-round"])
-    entrants, chosen = named_solvers(solvers), resolve_problems(problems)
-    studies = {}
+    chosen = [
+        perturbed(p, options.get("seed", 0)) for p in resolve_problems(problems, load_problem)
+    ]
+    return _run_rows(ROWS, solvers, chosen, rows, peers, **options)
+
+
+def run_fit_comparison(
+    solvers: Mapping[str, Solver | str] | Iterable[Solver | str] = (FIT_METHOD, ABLATION),
+    problems: Iterable[FitProblem | str] | None = None,
+    *,
+    rows: Iterable[str] | None = None,
+    peers: Iterable[str] | None = None,
+    **options: Any,
+) -> dict[str, Study]:
+    """Run solvers beside the peers on fits, as ``dfo-engine bench fits`` does.
+
+    The parameters and the result are those of `run_comparison`. The problems are among
+    `fit_names`, and each row takes those of its collections. Any ``seed`` but 0 perturbs the
+    starts. tranquilo is left out, with a warning, if it is not installed.
+    """
+    chosen = resolve_problems(fit_names() if problems is None else problems, load_fit)
+    if foreign := [problem.name for problem in chosen if problem.name not in fit_names()]:
+        raise ValueError(
+            f"problems holds {foreign[0]!r}, which is in no row; use run_study for it."
+        )
+    if peers is None and importlib.util.find_spec("tranquilo") is None:
+        warnings.warn("tranquilo is left out; to add it, run: pip install tranquilo", stacklevel=2)
+        peers = [
+            name for name, peer in PEERS.items() if peer.needs_residuals and name != "tranquilo"
+        ]
+    return _run_rows(FIT_ROWS, solvers, chosen, rows, peers, **options)
+
+
+def _run_rows(
+    table: Mapping[str, Row],
+    solvers: Mapping[str, Solver | str] | Iterable[Solver | str],
+    problems: list[Any],
+    rows: Iterable[str] | None,
+    peers: Iterable[str] | None,
+    budget: int = 100,
+    **options: Any,
+) -> dict[str, Study]:
+    families = list(dict.fromkeys(family(peer) for row in table.values() for peer in row.peers))
+    rows = _known("rows", rows, list(table))
+    asked = None if peers is None else _known("peers", peers, families)
+    entrants, studies = named_solvers(solvers), {}
     for name in rows:
-        row = ROWS[name]
-        fitting = [problem for problem in chosen if problem.n <= (row.max_n or problem.n)]
-        rivals = {peer: peer for peer in row.peers if peer in peers}
-        if fitting and rivals:
+        row = table[name]
+        fitting = [problem for problem in problems if _belongs(problem, row)]
+        if fitting and (rivals := _rivals(row, asked)):
             studies[name] = run_study(
-                {**entrants, **rivals}, fitting, variant=row.variant, workers=row.workers, **options
+                {**entrants, **named_solvers(rivals)},
+                fitting,
+                variant=row.variant,
+                workers=row.workers,
+                budget=budget * row.budgets,
+                check_with=_checkers(row, rivals),
+                **options,
             )
     return studies
+
+
+def _belongs(problem: Problem | FitProblem, row: Row) -> bool:
+    if row.fits:
+        return any(problem.name in fit_names(collection) for collection in row.fits)
+    return problem.n <= (row.max_n or problem.n)
+
+
+def _rivals(row: Row, asked: list[str] | None) -> list[str]:
+    """Return the row's peers. One that is asked for and has no settings there runs without any."""
+    if asked is None:
+        return list(row.peers)
+    rivals = [peer for peer in row.peers if family(peer) in asked]
+    if row.workers == 1 and not row.fits:
+        serial = {family(peer) for peer in ROWS["smooth-small" if row.max_n else "smooth"].peers}
+        rivals += [name for name in asked if name in serial - {*map(family, rivals)}]
+    return rivals
+
+
+def _checkers(row: Row, rivals: list[str]) -> list[str]:
+    able = [peer for peer in rivals if row.variant != "bounded" or PEERS[family(peer)].takes_bounds]
+    return able[:CHECKERS]
 
 
 def _known(argument: str, names: Iterable[str] | None, choices: list[str]) -> list[str]:
@@ -93,51 +137,3 @@ def _known(argument: str, names: Iterable[str] | None, choices: list[str]) -> li
     if unknown := [name for name in names if name not in choices]:
         raise ValueError(f"{argument} holds {unknown[0]!r}; choose from {', '.join(choices)}.")
     return names
-
-
-def comparison_table(
-    studies: Mapping[str, Study], solver: str = METHOD, ablation: str = ABLATION
-) -> str:
-    """Set one solver against the best peer of each row, and against its own ablation.
-
-    Parameters
-    ----------
-    studies : mapping
-        From `run_comparison`.
-    solver, ablation : str
-        Labels in the studies. The ablation's columns are left out if it was not run.
-
-    Returns
-    -------
-    str
-        A table. A row is met if the cost ratio is within its target and the solver solves as
-        many problems as the peer.
-    """
-    if studies and not any(solver in [*s.solvers, *s.left_out] for s in studies.values()):
-        raise ValueError(f"solver is {solver!r}, which these studies did not run; give its label.")
-    ablated = ablation != solver and any(ablation in s.solvers for s in studies.values())
-    lines = []
-    for name, study in studies.items():
-        row = ROWS[name]
-        rivals = [peer for peer in row.peers if peer in study.solvers]
-        if not (study.problems and rivals and solver in study.solvers):
-            continue
-        tests = [(name, TOLERANCE, row.target)]
-        if row.variant == "smooth" and row.workers == 1:
-            tests.append((f"{name}, {TIGHT_TOLERANCE:g}", TIGHT_TOLERANCE, 1.0))
-        for label, tol, target in tests:
-            cost, solved = study.mean_cost(tol), study.solved(tol)
-            peer = row.against if row.against in rivals else min(rivals, key=cost.__getitem__)
-            ratio = cost[solver] / cost[peer]
-            met = ratio <= target and solved[solver] >= solved[peer]
-            line = [label, len(study.problems), f"{cost[solver]:.1f} ({solved[solver]})", peer]
-            line += [f"{cost[peer]:.1f} ({solved[peer]})", f"{ratio:.2f}", f"{target:.2f}"]
-            line.append("yes" if met else "no")
-            if ablated and ablation in cost:
-                line.append(f"{cost[ablation]:.1f} ({solved[ablation]})")
-                line.append(f"{cost[solver] / cost[ablation]:.2f}")
-            elif ablated:
-                line += ["", ""]
-            lines.append(line)
-    header = ["row", "problems", "cost (solved)", "peer", "its cost", "ratio", "target", "met"]
-    return format_table([*header, ablation, "ratio"] if ablated else header, lines)

@@ -8,7 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dfo_engine._types import Vector
+from dfo_engine.benchmark.fits.problem import cost_of
 from dfo_engine.benchmark.variants import Instance
+
+
+def merit(outcome: Any) -> float:
+    """Return the number to minimise: the outcome itself, or the cost of residuals."""
+    return cost_of(outcome) if getattr(outcome, "ndim", 0) == 1 else float(outcome)
 
 
 class BudgetSpent(BaseException):
@@ -16,11 +22,17 @@ class BudgetSpent(BaseException):
 
 
 class CountedObjective:
-    """Count evaluations and rounds, and record each fall of the true value."""
+    """Count evaluations and rounds, and record each fall of the true value.
 
-    def __init__(self, instance: Instance, workers: int, max_rounds: int) -> None:
+    `start` is the true outcome at the start. If it is a vector, so is every outcome.
+    """
+
+    def __init__(self, instance: Instance, start: Any, workers: int, max_rounds: int) -> None:
+        self.residuals = np.ndim(start) == 1
+        self.penalty = instance.penalty
+        self._start = start
         self._instance = instance
-        self._workers = workers
+        self.workers = workers
         self._max_rounds = max_rounds
         self._in_batch = False
         self._idle = 0  # workers still free in the current round
@@ -31,7 +43,7 @@ class CountedObjective:
         self.progress: list[tuple[int, int, float]] = []
         self.interrupted = False
 
-    def __call__(self, x: ArrayLike) -> float:
+    def __call__(self, x: ArrayLike) -> Any:
         """Evaluate one point; outside a batch that is one round."""
         point = np.array(x, dtype=float, ndmin=1)
         if point.shape != self._instance.x0.shape:
@@ -41,17 +53,20 @@ class CountedObjective:
             )
         self._take_worker()
         try:
-            true_value = float(self._instance.truth(point.copy()))
+            truth = self._instance.truth(point.copy())
+            truth = np.array(truth, dtype=float) if self.residuals else float(truth)
         except KeyboardInterrupt:
             self.interrupted = True
             raise
         except Exception:
-            true_value = math.nan
-        seen = self._instance.observe(point, true_value)
+            truth = self._start * math.nan
+        true_value, seen = merit(truth), self._instance.observe(point, truth)
+        seen_value = merit(seen)
+        failed = not math.isfinite(seen_value) or seen_value == self.penalty
         box = self._instance.box
         if box is not None and not ((box[0] <= point) & (point <= box[1])).all():
             self.n_outside += 1
-        elif math.isfinite(seen) and true_value < self._best:
+        elif not failed and true_value < self._best:
             self._best = true_value
             self.progress.append((self.nfev, self.n_rounds, true_value))
         return seen
@@ -74,7 +89,7 @@ class CountedObjective:
             if self.n_rounds == self._max_rounds:
                 raise BudgetSpent
             self.n_rounds += 1
-            self._idle = self._workers
+            self._idle = self.workers
         self._idle -= 1
         self.nfev += 1
 

@@ -1,9 +1,9 @@
 """Figures of a study."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _AXIS_LABELS = {
-    "gradients": "simplex gradients",
-    "rounds": "rounds",
-    "cost": "rounds / ceil((n + 1) / workers)",
+    "gradients": "evaluations spent, divided by (number of variables + 1)",
+    "rounds": "rounds of parallel evaluations spent",
+    "cost": "rounds spent, divided by the rounds that one gradient takes",
 }
+_CURVE_NAMES = {"quasi-newton": "dfo_engine", "no-surrogate": "dfo_engine, no surrogate"}
+_LEGEND_GAP = 4.5  # font sizes below the axes, which clears the ticks and the label
 _LINE_STYLES = ("-", "--", "-.", ":")  # so that the curves differ in print too
 
 
@@ -25,6 +27,15 @@ def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def _curves(profile: dict[str, Any], solvers: Iterable[str] | None) -> dict[str, Any]:
+    """Return the entries of the chosen solvers, under the names that a reader knows."""
+    chosen = list(profile if solvers is None else solvers)
+    if unknown := [solver for solver in chosen if solver not in profile]:
+        raise ValueError(f"solvers holds {unknown[0]!r}; this study has {', '.join(profile)}.")
+    names = {solver: name for solver, name in _CURVE_NAMES.items() if name not in chosen}
+    return {names.get(solver, solver): profile[solver] for solver in chosen}
 
 
 def _draw(ax: "Axes", profile: Profile, start: float, end: float, tol: float, count: int) -> None:
@@ -35,7 +46,12 @@ def _draw(ax: "Axes", profile: Profile, start: float, end: float, tol: float, co
     ax.set(xlim=(start, end), ylim=(0, 1.01), ylabel="share of problems solved")
     ax.set_title(f"{count} problems, tolerance {tol:g}", fontsize="medium")
     ax.grid(alpha=0.3)
-    ax.legend(loc="lower right", fontsize="small")
+    below: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "borderaxespad": _LEGEND_GAP,
+    }
+    ax.legend(**below, ncols=2, fontsize="small", frameon=False)
 
 
 def _last_step(profile: Profile, least: float) -> float:
@@ -43,7 +59,12 @@ def _last_step(profile: Profile, least: float) -> float:
 
 
 def plot_data_profile(
-    study: Study, tol: float = TOLERANCE, by: Unit = "gradients", ax: "Axes | None" = None
+    study: Study,
+    tol: float = TOLERANCE,
+    by: Unit = "gradients",
+    ax: "Axes | None" = None,
+    *,
+    solvers: Iterable[str] | None = None,
 ) -> "Axes":
     """Draw the share of problems that each solver solves within a budget.
 
@@ -54,12 +75,14 @@ def plot_data_profile(
         As in `Study.costs`.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default, in a new figure.
+    solvers : iterable of str, optional
+        Draw only these. Unlike with `Study.select`, the others still set the best values.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    profile, ax = study.data_profile(tol, by), _axes(ax)
+    profile, ax = _curves(study.data_profile(tol, by), solvers), _axes(ax)
     budget = max((run.budget for run in study.runs.values()), default=1)
     _draw(ax, profile, 0, _last_step(profile, budget), tol, len(study.problems))
     ax.set_xlabel(_AXIS_LABELS[by])
@@ -67,25 +90,30 @@ def plot_data_profile(
 
 
 def plot_performance_profile(
-    study: Study, tol: float = TOLERANCE, by: Unit = "cost", ax: "Axes | None" = None
+    study: Study,
+    tol: float = TOLERANCE,
+    by: Unit = "cost",
+    ax: "Axes | None" = None,
+    *,
+    solvers: Iterable[str] | None = None,
 ) -> "Axes":
     """Draw the share of problems that each solver solves within a factor of the cheapest.
 
     The parameters and the result are those of `plot_data_profile`.
     """
-    profile, ax = study.performance_profile(tol, by), _axes(ax)
+    profile, ax = _curves(study.performance_profile(tol, by), solvers), _axes(ax)
     ax.set_xscale("log", base=2)
     _draw(ax, profile, 1, 1.1 * _last_step(profile, 2), tol, len(study.problems))
-    ax.set_xlabel("cost relative to the cheapest solver")
+    ax.set_xlabel("cost, in multiples of the cheapest solver's on the same problem")
     return ax
 
 
 def plot_surrogate_gains(study: Study, ax: "Axes | None" = None) -> "Axes":
     """Draw a box of the surrogate gains for each solver that reports them; lower is better.
 
-    The parameters and the result are those of `plot_data_profile`.
+    `study`, `ax` and the result are as in `plot_data_profile`.
     """
-    gains = study.surrogate_gains()
+    gains = _curves(study.surrogate_gains(), None)
     if not gains:
         raise ValueError(f"None of {study.solvers} reports a surrogate_gain; add one that does.")
     ax = _axes(ax)
@@ -99,6 +127,6 @@ def plot_surrogate_gains(study: Study, ax: "Axes | None" = None) -> "Axes":
 
 def write_figure(path: Path, plot: Callable[..., object], *args: object) -> None:
     """Draw ``plot(*args)`` into a file, with no display and no trace in pyplot's state."""
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(5.6, 3.8), layout="constrained")
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(6.0, 4.6), layout="constrained")
     plot(*args, ax=figure.subplots())
     figure.savefig(path, dpi=100)

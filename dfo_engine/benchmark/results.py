@@ -12,6 +12,10 @@ from dfo_engine.benchmark.tables import format_table
 
 TOLERANCE = 1e-4  # the paper's tau
 UNSOLVED_BUDGETS = 2  # a problem that is not solved counts as this many budgets
+FIT_SHARE = 0.01  # a fit must also be this close to the best cost, however bad its start was
+EXACT_FIT = 1e-10  # unless the gap is this share of the first one, as where the best cost is zero
+FALSE_SHARE = 0.01  # a success is false if more than this share of the whole decrease was left,
+FALSE_NOISES = 3  # and more than this many times the noise
 
 Unit: TypeAlias = Literal["cost", "gradients", "rounds"]
 Profile: TypeAlias = dict[str, tuple[Vector, Vector]]
@@ -22,7 +26,8 @@ class Study:
 
     A run solves its problem once ``f0 - f >= (1 - tol) * (f0 - f_best)``, where f is a true value
     and f_best the lowest that any solver of the study reached. If none improved on the start,
-    none has solved it.
+    none has solved it. The cost of a fit must also be within 1% of f_best, or else within 1e-10
+    of the first gap.
 
     Attributes
     ----------
@@ -89,10 +94,36 @@ class Study:
         if not self.problems:
             return dict.fromkeys(self.solvers, math.nan)
         unsolved = UNSOLVED_BUDGETS * next(iter(self.runs.values())).budget
-        return {
-            solver: float(np.exp(np.log(np.minimum(costs, unsolved)).mean()))
-            for solver, costs in self.costs(tol).items()
-        }
+        return {s: _geometric_mean(np.minimum(c, unsolved)) for s, c in self.costs(tol).items()}
+
+    def stopping_costs(self, tol: float = TOLERANCE) -> dict[str, tuple[float, float]]:
+        """Return each solver's geometric mean cost until it had its answer, and until it stopped.
+
+        It has its answer when it passes the test against the best value of that same run.
+        """
+        means = {}
+        for solver in self.solvers:
+            runs = [self.runs[solver, problem] for problem in self.problems]
+            gradients = np.array([rounds_per_gradient(run.n, run.workers) for run in runs])
+            stop = np.array([max(run.n_rounds, 1) for run in runs]) / gradients
+            answer = np.minimum([_spent(run, run.best, tol, "cost") for run in runs], stop)
+            means[solver] = _geometric_mean(answer), _geometric_mean(stop)
+        return means
+
+    def false_successes(self) -> dict[str, list[str]]:
+        """Return the problems of each solver's false successes, for those that were checked.
+
+        A success is false if a solver of ``check_with``, started from the answer, gains more than
+        1% of the whole decrease and more than three times the noise.
+        """
+        found: dict[str, list[str]] = {}
+        for (solver, problem), run in self.runs.items():
+            if run.f_answer is not None and run.f_continued is not None:
+                whole = max(run.f0, run.f_answer) - run.f_continued
+                allowed = max(FALSE_SHARE * whole, FALSE_NOISES * (run.noise or 0))
+                false = run.f_answer - run.f_continued > allowed
+                found.setdefault(solver, []).extend([problem] if false else [])
+        return found
 
     def data_profile(self, tol: float = TOLERANCE, by: Unit = "gradients") -> Profile:
         """Return, for each solver, rising budgets and the share of problems solved within each."""
@@ -155,13 +186,20 @@ def check_tolerance(tol: float) -> None:
 
 def _spent(run: Run, best: float, tol: float, by: Unit) -> float:
     if best < run.f0:
+        # The paper's test, rearranged so that a huge f0 does not absorb the value.
+        allowed = tol * (run.f0 - best)
+        if run.m is not None:
+            allowed = min(allowed, max(FIT_SHARE * best, EXACT_FIT * (run.f0 - best)))
         for evaluations, rounds, value in run.progress:
-            # The paper's test, rearranged so that a huge f0 does not absorb the value.
-            if value - best <= tol * (run.f0 - best):
+            if value - best <= allowed:
                 if by == "gradients":
                     return evaluations / (run.n + 1)
                 return rounds / (1 if by == "rounds" else rounds_per_gradient(run.n, run.workers))
     return math.inf
+
+
+def _geometric_mean(values: Vector) -> float:
+    return float(np.exp(np.log(values).mean())) if len(values) else math.nan
 
 
 def _cumulative(values: Vector) -> tuple[Vector, Vector]:

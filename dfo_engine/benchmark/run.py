@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import Bounds
 from threadpoolctl import threadpool_limits
 
-from dfo_engine.benchmark.objective import BudgetSpent, CountedObjective
+from dfo_engine.benchmark.objective import BudgetSpent, CountedObjective, merit
 from dfo_engine.benchmark.variants import Instance
 
 Solver: TypeAlias = Callable[..., object]
@@ -48,6 +48,15 @@ class Run:
         The ``surrogate_gain`` of what the solver returned, if it has one.
     error : str or None
         The exception that ended the run, if any.
+    m : int or None
+        The number of residuals of a fit, whose value is its cost.
+    success, x, stderr
+        Those of what the solver returned, or None.
+    f_answer : float or None
+        The true value at `x`.
+    f_continued, noise : float or None
+        If the success was checked, the lowest true value that a peer reached from `x`, and the
+        noise at `x`.
     """
 
     solver: str
@@ -65,6 +74,13 @@ class Run:
     seconds: float
     surrogate_gain: float | None
     error: str | None
+    m: int | None = None
+    success: bool | None = None
+    x: tuple[float, ...] | None = None
+    stderr: tuple[float | None, ...] | None = None
+    f_answer: float | None = None
+    f_continued: float | None = None
+    noise: float | None = None
 
     @property
     def best(self) -> float:
@@ -104,11 +120,32 @@ def _noting_interrupts(fun: CountedObjective) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def _finite(value: object) -> float | None:
+    return float(value) if isinstance(value, numbers.Real) and math.isfinite(value) else None
+
+
+def _answer(result: Any, instance: Instance) -> dict[str, Any]:
+    """Return what a solver claims, if it returned something like SciPy's result."""
+    try:
+        x = np.array(result.x, dtype=float).reshape(instance.x0.shape)
+        value = _finite(merit(instance.truth(x.copy())))
+    except Exception:  # no answer, or one at which the problem fails
+        return {}
+    if not np.isfinite(x).all():
+        return {}
+    success, stderr = getattr(result, "success", None), getattr(result, "stderr", None)
+    return {
+        "x": tuple(x.tolist()),
+        "f_answer": value,
+        "success": None if success is None else bool(success),
+        "stderr": None if stderr is None else tuple(map(_finite, np.ravel(stderr))),
+    }
+
+
 def execute(solver: Solver, instance: Instance, workers: int, budget: int, /, **labels: Any) -> Run:
     """Run `solver` until it returns, raises or has spent the budget."""
     x0 = np.array(instance.x0, dtype=float)
     max_rounds = budget * rounds_per_gradient(len(x0), workers)
-    fun = CountedObjective(instance, workers, max_rounds)
     bounds = None if instance.box is None else Bounds(*np.array(instance.box))
     keywords = solver_keywords(
         solver, max_evals=max_rounds * workers, bounds=bounds, workers=workers
@@ -116,7 +153,8 @@ def execute(solver: Solver, instance: Instance, workers: int, budget: int, /, **
     result, error = None, None
     # One BLAS thread, so that rounding does not depend on how many runs share the machine.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        f0 = float(instance.truth(x0.copy()))
+        first = instance.truth(x0.copy())
+        fun = CountedObjective(instance, first, workers, max_rounds)
         start = time.perf_counter()
         with _noting_interrupts(fun):
             try:
@@ -126,22 +164,22 @@ def execute(solver: Solver, instance: Instance, workers: int, budget: int, /, **
             except (Exception, SystemExit) as exception:
                 error = f"{type(exception).__name__}: {exception}"
         seconds = time.perf_counter() - start
+        answer = _answer(result, instance)
     if fun.interrupted or getattr(getattr(result, "status", None), "name", "") == "INTERRUPTED":
         raise KeyboardInterrupt
-    gain = getattr(result, "surrogate_gain", None)
     return Run(
         **labels,
         n=len(x0),
         workers=workers,
         budget=budget,
-        f0=f0,
+        f0=merit(first),
         progress=tuple(fun.progress),
         nfev=fun.nfev,
         n_rounds=fun.n_rounds,
         n_outside=fun.n_outside,
         seconds=seconds,
-        surrogate_gain=(
-            float(gain) if isinstance(gain, numbers.Real) and math.isfinite(gain) else None
-        ),
+        surrogate_gain=_finite(getattr(result, "surrogate_gain", None)),
         error=error,
+        m=len(first) if fun.residuals else None,
+        **answer,
     )

@@ -10,16 +10,18 @@ from scipy.optimize import Bounds, OptimizeResult
 
 import dfo_engine
 from dfo_engine._types import Vector
-from dfo_engine.benchmark.objective import BudgetSpent, CountedObjective
-from dfo_engine.benchmark.peers import PEERS, load_peer
+from dfo_engine.benchmark.objective import BudgetSpent, CountedObjective, merit
+from dfo_engine.benchmark.peers import PEERS, family, load_peer
 from dfo_engine.benchmark.run import Solver
 
+_PAPER = {"method": "gradient-descent", "residuals": False}
 _OWN: dict[str, dict[str, Any]] = {
-    "quasi-newton": {},
+    "dfo_engine": {},
+    "quasi-newton": {"residuals": False},
     "no-surrogate": {"surrogate": None},
-    "gradient-descent": {"method": "gradient-descent", "surrogate": None},
-    "gradient-descent-rbf": {"method": "gradient-descent", "surrogate": "rbf"},
-    "gradient-descent-mlp": {"method": "gradient-descent", "surrogate": "mlp"},
+    "gradient-descent": {**_PAPER, "surrogate": None},
+    "gradient-descent-rbf": {**_PAPER, "surrogate": "rbf"},
+    "gradient-descent-mlp": {**_PAPER, "surrogate": "mlp"},
 }
 _SET_BY_STUDY = ("x0", "max_evals", "bounds", "workers", "journal")
 
@@ -32,15 +34,19 @@ def _ask_and_tell(
     bounds: Bounds | None,
     workers: int,
 ) -> OptimizeResult:
+    options = {"residuals": fun.residuals, **options}
     run = dfo_engine.Optimizer(x0, max_evals=max_evals, bounds=bounds, workers=workers, **options)
     with suppress(BudgetSpent):  # the rounds can run out before the evaluations do
         while not run.done:
-            run.tell(fun.batch(run.ask()))
+            outcomes = fun.batch(run.ask())
+            run.tell(outcomes if options["residuals"] else [merit(each) for each in outcomes])
     return run.result()
 
 
 def engine_solver(**options: Any) -> Solver:
     """Return a solver that evaluates the points of ``dfo_engine.minimize(fun, x0, **options)``.
+
+    On a fit they are those of `dfo_engine.least_squares`, unless ``residuals=False``.
 
     Parameters
     ----------
@@ -80,7 +86,7 @@ def _resolve(solver: Solver | str) -> Solver:
         raise TypeError(f"solvers holds {solver!r}; a solver is a name or solver(fun, x0).")
     if solver.lower() in _OWN:
         return engine_solver(**_OWN[solver.lower()])
-    if solver.lower() in PEERS:
+    if family(solver.lower()) in PEERS:
         return load_peer(solver.lower())
     raise ValueError(f"solvers holds {solver!r}; the known names are {', '.join(solver_names())}.")
 

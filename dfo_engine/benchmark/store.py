@@ -9,20 +9,21 @@ from pathlib import Path
 from dfo_engine.benchmark.run import Run
 
 #: Part of every key. Raise it when the fields, or the way runs are counted, change.
-FORMAT = 1
+FORMAT = 2
 
 
 def _read(path: Path) -> Run:
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
         version = record.pop("format")
-        if version == FORMAT:
+        if version in (1, FORMAT):  # format 1 lacks the fields that have defaults
             progress = tuple((int(e), int(r), float(f)) for e, r, f in record.pop("progress"))
+            record = {k: tuple(v) if isinstance(v, list) else v for k, v in record.items()}
             return Run(progress=progress, **record)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is not a stored run ({error}); delete it.") from error
     raise ValueError(
-        f"{path} has format {version!r}, and this dfo_engine reads format {FORMAT}; upgrade it."
+        f"{path} has format {version!r}, and this dfo_engine reads up to {FORMAT}; upgrade it."
     )
 
 

@@ -7,39 +7,47 @@ import numbers
 import os
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
 from dfo_engine.benchmark import store as storage
+from dfo_engine.benchmark.checks import checked
 from dfo_engine.benchmark.fingerprint import fingerprint
+from dfo_engine.benchmark.fits import load_fit
+from dfo_engine.benchmark.fits.problem import FitProblem
+from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
+from dfo_engine.benchmark.peers import is_peer
 from dfo_engine.benchmark.problems import load_problem, problem_names
 from dfo_engine.benchmark.problems.problem import Problem
 from dfo_engine.benchmark.results import Study
 from dfo_engine.benchmark.run import Run, Solver, execute, solver_keywords
 from dfo_engine.benchmark.solvers import named_solvers
-from dfo_engine.benchmark.variants import VARIANTS
+from dfo_engine.benchmark.variants import VARIANTS, Instance, Shifted
+
+AnyProblem: TypeAlias = Problem | FitProblem
 
 
 class _Job(NamedTuple):
     key: str
     solver: str
-    problem: Problem
+    problem: AnyProblem
     workers: int
 
 
 def run_study(
     solvers: Mapping[str, Solver | str] | Iterable[Solver | str],
-    problems: Iterable[Problem | str] | None = None,
+    problems: Iterable[AnyProblem | str] | None = None,
     *,
     variant: str = "smooth",
     budget: int = 100,
     workers: int | str = 1,
     seed: int = 0,
+    check_with: Iterable[Solver | str] = (),
     store: str | os.PathLike[str] | None = None,
     stored_only: bool = False,
     n_jobs: int = 1,
@@ -52,18 +60,22 @@ def run_study(
     solvers : mapping or iterable
         Solvers by label, or a list of them. A solver is a name from `solver_names`, or any
         callable ``solver(fun, x0)``; it is also given those of ``max_evals``, ``bounds`` and
-        ``workers`` that it takes. One without ``bounds`` is left out of the bounded variant.
-    problems : iterable of str or Problem, optional
+        ``workers`` that it takes. One without ``bounds`` is left out if there are any.
+    problems : iterable of str, Problem or FitProblem, optional
         By default, the whole OPM collection.
-    variant : {"smooth", "scaled", "noisy", "rounded", "failing", "bounded"}
-        The form that the problems take.
+    variant : str
+        The form that the problems take: "smooth", "scaled", "noisy", "heavy-noise", "rounded",
+        "rounded-x", "failing", "penalties" or "bounded"; for fits, "smooth", "4-digits" or
+        "loose-solver".
     budget : int
         In simplex gradients: a run may take ``budget * ceil((n + 1) / workers)`` rounds.
     workers : int or str
         The evaluations that count as one round: a number, ``"n+1"``, or a multiple such as
         ``"4(n+1)"``. Only the counting changes; no process is started.
     seed : int
-        Seeds the variant.
+        Seeds the variant. Any but 0 also perturbs the start of a fit.
+    check_with : iterable, optional
+        Solvers that go on from each answer that is called a success; see `Study.false_successes`.
     store : path, optional
         A directory that keeps each finished run. A run found there is not repeated.
     stored_only : bool
@@ -83,25 +95,27 @@ def run_study(
     >>> study.solved()["l-bfgs-b"]
     2
     """
-    if variant not in VARIANTS:
-        raise ValueError(f"variant is {variant!r}; choose from {', '.join(VARIANTS)}.")
+    chosen = resolve_problems(problems)
+    make_instance = _variant(variant, chosen)
     budget, seed = _whole("budget", budget, 1), _whole("seed", seed, 0)
     if stored_only and store is None:
         raise ValueError("stored_only is set but store is None; name the store to read.")
     entrants = named_solvers(solvers)
+    checkers = list(named_solvers(check_with).values()) if check_with else []
+    bounded = variant == "bounded" or any(getattr(problem, "box", None) for problem in chosen)
     left_out = [
         label
         for label, solver in entrants.items()
-        if variant == "bounded" and not solver_keywords(solver, bounds=None)
+        if bounded and not solver_keywords(solver, bounds=None)
     ]
     if len(left_out) == len(entrants):
         raise ValueError(
-            f"variant is 'bounded', but none of {left_out} takes bounds; add a solver that does."
+            f"There are bounds, but none of {left_out} takes bounds; add a solver that does."
         )
     entrants = {label: solver for label, solver in entrants.items() if label not in left_out}
-    chosen = resolve_problems(problems)
     folder = None if store is None else Path(store).expanduser()
-    jobs = list(_plan(entrants, chosen, workers, (variant, budget, seed), folder is not None))
+    settings = [(variant, budget, seed), make_instance]
+    jobs = list(_plan(entrants, checkers, chosen, workers, settings, folder is not None))
 
     runs: dict[int, Run] = {}
     if folder is not None:
@@ -117,10 +131,17 @@ def run_study(
         for index in missing:
             job = jobs[index]
             if job.problem is not problem:
-                problem, instance = job.problem, VARIANTS[variant](job.problem, seed)
+                problem, instance = job.problem, make_instance(job.problem, seed)
             labels = {"solver": job.solver, "problem": job.problem.name, "variant": variant}
             yield delayed(_execute_numbered)(
-                index, entrants[job.solver], instance, job.workers, budget, seed=seed, **labels
+                index,
+                entrants[job.solver],
+                checkers,
+                instance,
+                job.workers,
+                budget,
+                seed=seed,
+                **labels,
             )
 
     if missing:
@@ -136,8 +157,29 @@ def run_study(
     return Study([runs[index] for index in sorted(runs)], list(entrants), left_out)
 
 
-def _execute_numbered(index: int, *args: Any, **labels: Any) -> tuple[int, Run]:
-    return index, execute(*args, **labels)
+def _execute_numbered(
+    index: int,
+    solver: Solver,
+    checkers: list[Solver],
+    instance: Instance,
+    /,
+    *args: Any,
+    **labels: Any,
+) -> tuple[int, Run]:
+    return index, checked(execute(solver, instance, *args, **labels), instance, checkers)
+
+
+def _variant(name: str, problems: list[AnyProblem]) -> Callable[[Any, int], Instance]:
+    fits = [isinstance(problem, FitProblem) for problem in problems]
+    if any(fits) and not all(fits):
+        fit, other = (problems[fits.index(kind)].name for kind in (True, False))
+        raise ValueError(f"problems holds the fit {fit!r} and also {other!r}; study them apart.")
+    variants = FIT_VARIANTS if all(fits) else VARIANTS
+    if name not in variants:
+        raise ValueError(
+            f"variant is {name!r}; for these problems, choose from {', '.join(variants)}."
+        )
+    return variants[name]
 
 
 def _whole(name: str, value: object, least: int) -> int:
@@ -155,18 +197,25 @@ def _count_workers(workers: int | str, n: int) -> int:
     return int(match[1]) if match[1] else int(match[2] or 1) * (n + 1)
 
 
-def resolve_problems(problems: Iterable[Problem | str] | None) -> list[Problem]:
+def load_any(name: str) -> AnyProblem:
+    """Load an OPM problem or a fit. The name of a fit has a hyphen, and no other has."""
+    return load_fit(name) if "-" in name else load_problem(name)
+
+
+def resolve_problems(
+    problems: Iterable[AnyProblem | str] | None, load: Callable[[str], AnyProblem] = load_any
+) -> list[Any]:
     """Load the problems that are given by name, and sort all by size."""
     if problems is None:
         problems = problem_names()
-    if isinstance(problems, str | Problem):
+    if isinstance(problems, str | AnyProblem):
         problems = [problems]
-    chosen = [load_problem(item) if isinstance(item, str) else item for item in problems]
+    chosen = [load(item) if isinstance(item, str) else item for item in problems]
     if not chosen:
         raise ValueError("problems is empty; give at least one name or Problem.")
     seen = set()
     for problem in chosen:
-        if not isinstance(problem, Problem):
+        if not isinstance(problem, AnyProblem):
             raise TypeError(f"problems holds {problem!r}; give names or Problem(name, fun, x0).")
         if problem.name in seen:
             raise ValueError(f"problems holds {problem.name!r} twice; each needs its own name.")
@@ -175,25 +224,34 @@ def resolve_problems(problems: Iterable[Problem | str] | None) -> list[Problem]:
     return sorted(chosen, key=lambda problem: problem.n)
 
 
-def _describe_problem(problem: Problem, with_code: bool) -> object:
+def _describe_problem(problem: AnyProblem, with_code: bool) -> object:
     f0 = float(problem.fun(problem.x0.copy()))
     if not math.isfinite(f0):
         raise ValueError(f"Problem {problem.name!r} is {f0} at x0; give it a finite start.")
-    if problem.name in problem_names() and problem.fun == load_problem(problem.name).fun:
+    if isinstance(problem, FitProblem):
+        parts = [problem.model, problem.loose_model, problem.data, problem.sigma, problem.box]
+        return [problem.name, problem.x0, parts if with_code else None]
+    # The seed decides the shift of a perturbed problem, and f0 shows it.
+    formula = problem.fun.fun if isinstance(problem.fun, Shifted) else problem.fun
+    if problem.name in problem_names() and formula == load_problem(problem.name).fun:
         with_code = False  # the collection's formulas are fixed, however they are written
     return [problem.name, problem.x0, f"{f0:.10g}", problem.fun if with_code else None]
 
 
 def _plan(
     solvers: Mapping[str, Solver],
-    problems: list[Problem],
+    checkers: list[Solver],
+    problems: list[AnyProblem],
     workers: int | str,
-    settings: tuple[str, int, int],
+    settings: object,
     keyed: bool,
 ) -> Iterator[_Job]:
     """List the runs, each with a key to everything that decides its outcome."""
-    common = fingerprint([storage.FORMAT, settings, VARIANTS[settings[0]]])
-    digests = {label: fingerprint(solver) if keyed else "" for label, solver in solvers.items()}
+    common = fingerprint([storage.FORMAT, settings])
+    digests = {  # a peer claims no success, so its runs do not depend on who would check one
+        label: fingerprint([solver, [] if is_peer(solver) else checkers]) if keyed else ""
+        for label, solver in solvers.items()
+    }
     for problem in problems:
         count = _count_workers(workers, problem.n)
         described = fingerprint(_describe_problem(problem, keyed))

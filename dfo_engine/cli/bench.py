@@ -3,6 +3,7 @@
 import argparse
 import pkgutil
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +16,12 @@ if TYPE_CHECKING:
 _AD_HOC_SOLVERS = ["quasi-newton", "l-bfgs-b", "nelder-mead"]  # these need no extra
 #: The options that only some kinds of study take; None is the study without a preset.
 _APPLIES_TO = {
-    "solvers": (None, "default"),
+    "solvers": (None, "default", "fits"),
     "variant": (None,),
     "workers": (None,),
     "tol": (None,),
-    "rows": ("default",),
-    "peers": ("default",),
+    "rows": ("default", "fits"),
+    "peers": ("default", "fits"),
     "figures": ("paper",),
 }
 
@@ -31,8 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "preset",
         nargs="?",
-        choices=["default", "paper"],
+        choices=["default", "fits", "paper"],
         help="default: the default method against its peers in every regime; "
+        "fits: least_squares against its peers; "
         "paper: the paper's six figures and its claims; none: --solvers on --problems",
     )
     add("--list", action="store_true", help="list solvers, variants, rows, figures and problems")
@@ -42,11 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--variant", help="the form of the problems (default: smooth)")
     add("--workers", metavar="P", help="evaluations counted as a round: 8, n+1, '4(n+1)'")
     add("--tol", type=float, help="of the convergence test (default: 1e-4)")
-    add("--rows", nargs="+", metavar="ROW", help="only these rows of the default preset")
-    add("--peers", nargs="+", metavar="NAME", help="only these peers of the default preset")
+    add("--rows", nargs="+", metavar="ROW", help="only these rows of the default or fits preset")
+    add("--peers", nargs="+", metavar="NAME", help="only these peers of the default or fits preset")
     add("--figures", nargs="+", metavar="NAME", help="only these figures of the paper preset")
     add("--budget", type=int, default=100, help="in simplex gradients (default: 100)")
-    add("--seed", type=int, default=0, help="of the variants (default: 0)")
+    add("--seed", type=int, default=0, help="of the variants and the perturbed starts (default: 0)")
     add("--jobs", type=int, default=-1, help="processes to use (default: one a core)")
     add(
         "--output",
@@ -73,7 +75,7 @@ def run(namespace: argparse.Namespace) -> int:
     try:
         if not namespace.no_figures:
             _check_matplotlib()
-        {None: _ad_hoc, "default": _default, "paper": _paper}[namespace.preset](namespace)
+        {None: _ad_hoc, "paper": _paper}.get(namespace.preset, _comparison)(namespace)
     except BrokenPipeError:
         raise
     except (ValueError, TypeError, ImportError, OSError) as error:
@@ -93,13 +95,17 @@ def _check_matplotlib() -> None:
 
 
 def _list() -> None:
-    from dfo_engine.benchmark import comparison, paper, problem_names, solver_names, variants
+    from dfo_engine.benchmark import fit_names, paper, problem_names, rows, solver_names, variants
+    from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
 
     print("solvers:", *solver_names())
     print("variants:", *variants.VARIANTS)
-    print("rows:", *comparison.ROWS)
+    print("variants of fits:", *FIT_VARIANTS)
+    print("rows:", *rows.ROWS)
+    print("rows of fits:", *rows.FIT_ROWS)
     print("figures:", *paper.FIGURES)
     print("problems:", *problem_names())
+    print("fits:", *fit_names())
 
 
 def _solvers(names: list[str]) -> dict[str, Any]:
@@ -120,9 +126,11 @@ def _solvers(names: list[str]) -> dict[str, Any]:
 
 def _common(namespace: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments that every kind of study takes."""
-    from dfo_engine.benchmark import load_problem, problem_names
+    from dfo_engine.benchmark import fit_names, load_fit, load_problem, problem_names, study
 
-    problems = [load_problem(name) for name in namespace.problems or problem_names()]
+    load = {None: study.load_any, "fits": load_fit}.get(namespace.preset, load_problem)
+    names = namespace.problems or (fit_names() if namespace.preset == "fits" else problem_names())
+    problems = [load(name) for name in names]
     if namespace.max_n is not None:
         problems = [problem for problem in problems if problem.n <= namespace.max_n]
         if not problems:
@@ -138,17 +146,17 @@ def _common(namespace: argparse.Namespace) -> dict[str, Any]:
 
 
 def _report(
-    namespace: argparse.Namespace, studies: dict[str, "Study"], tol: float, verdict: str = ""
+    namespace: argparse.Namespace, studies: dict[str, tuple["Study", float]], verdict: str = ""
 ) -> None:
-    """Print and write the tables."""
+    """Print and write the tables of each study, at its tolerance."""
     if not studies:
         raise ValueError(
             "The store holds no complete problem for these settings; drop --stored-only."
             if namespace.stored_only
             else "No row has any of these --peers and --problems; choose others."
         )
-    summaries = [f"{name}\n\n{study.summary(tol)}" for name, study in studies.items()]
-    costs = [f"{name}\n\n{study.cost_table(tol)}" for name, study in studies.items()]
+    summaries = [f"{name}\n\n{study.summary(tol)}" for name, (study, tol) in studies.items()]
+    costs = [f"{name}\n\n{study.cost_table(tol)}" for name, (study, tol) in studies.items()]
     summary = "\n\n".join([*summaries, verdict]).strip()
     prefix = namespace.preset or "study"
     namespace.output.mkdir(parents=True, exist_ok=True)
@@ -175,7 +183,7 @@ def _ad_hoc(namespace: argparse.Namespace) -> None:
         workers=namespace.workers or 1,
         **_common(namespace),
     )
-    _report(namespace, {namespace.variant or "smooth": study} if study.problems else {}, tol)
+    _report(namespace, {namespace.variant or "smooth": (study, tol)} if study.problems else {})
     unit = "gradients" if namespace.workers in (None, "1") else "rounds"
     _draw(namespace, "data-profile", plots.plot_data_profile, study, tol, unit)
     _draw(namespace, "performance-profile", plots.plot_performance_profile, study, tol)
@@ -183,21 +191,34 @@ def _ad_hoc(namespace: argparse.Namespace) -> None:
         _draw(namespace, "gain", plots.plot_surrogate_gains, study)
 
 
-def _default(namespace: argparse.Namespace) -> None:
-    from dfo_engine.benchmark import comparison, plots
-    from dfo_engine.benchmark.results import TOLERANCE
+def _comparison(namespace: argparse.Namespace) -> None:
+    from dfo_engine.benchmark import comparison, plots, verdicts
 
-    solvers = _solvers(namespace.solvers or [comparison.METHOD, comparison.ABLATION])
-    studies = comparison.run_comparison(
-        solvers, rows=namespace.rows, peers=namespace.peers, **_common(namespace)
+    compare: Any = comparison.run_comparison
+    names = [comparison.METHOD, comparison.ABLATION]
+    if namespace.preset == "fits":
+        compare, names[0] = comparison.run_fit_comparison, comparison.FIT_METHOD
+    names = namespace.solvers or names
+    studies = compare(
+        _solvers(names), rows=namespace.rows, peers=namespace.peers, **_common(namespace)
     )
     studies = {name: study for name, study in studies.items() if study.problems}
-    table = comparison.comparison_table(studies, next(iter(solvers)))
-    _report(namespace, studies, TOLERANCE, table)
-    for name, study in studies.items():
-        unit = "gradients" if comparison.ROWS[name].workers == 1 else "cost"
-        _draw(namespace, name, plots.plot_data_profile, study, TOLERANCE, unit)
-        _draw(namespace, f"{name}-performance", plots.plot_performance_profile, study)
+    rows = {name: verdicts.row_of(name, study) for name, study in studies.items()}
+    second = comparison.ABLATION if comparison.ABLATION in names else names[:2][-1]
+    table = verdicts.comparison_table(studies, names[0], second)
+    _report(namespace, {name: (studies[name], row.tol) for name, row in rows.items()}, table)
+    for name, row in rows.items():
+        study = studies[name]
+        curves = [label for label in names if label in study.solvers]
+        curves += verdicts.best_settings(row, study, row.tol, names)
+        unit = (
+            "rounds" if isinstance(row.workers, str) else "cost" if row.workers > 1 else "gradients"
+        )
+        _draw(
+            namespace, name, partial(plots.plot_data_profile, solvers=curves), study, row.tol, unit
+        )
+        performance = partial(plots.plot_performance_profile, solvers=curves)
+        _draw(namespace, f"{name}-performance", performance, study, row.tol)
 
 
 def _paper(namespace: argparse.Namespace) -> None:
@@ -205,7 +226,8 @@ def _paper(namespace: argparse.Namespace) -> None:
     from dfo_engine.benchmark.results import TOLERANCE
 
     studies = paper.run_paper(figures=namespace.figures, **_common(namespace))
-    _report(namespace, studies, TOLERANCE, paper.claims_table(studies))
+    tested = {name: (study, TOLERANCE) for name, study in studies.items()}
+    _report(namespace, tested, paper.claims_table(studies))
     for name, study in studies.items():
         plot = plots.plot_surrogate_gains if name == "gain" else plots.plot_data_profile
         _draw(namespace, name, plot, study)

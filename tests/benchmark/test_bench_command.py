@@ -22,6 +22,10 @@ def figures(tmp_path):
     return {path.stem for path in (tmp_path / "dfo-bench").glob("*.png")}
 
 
+def table_with(column, printed):
+    return next(part for part in printed.split("\n\n") if column in part).splitlines()
+
+
 def test_own_solver_runs_beside_a_peer_and_is_stored_once(tmp_path, capsys):
     pytest.importorskip("matplotlib")
     (tmp_path / "my_bench_solver.py").write_text("def halve(fun, x0):\n    fun(x0 / 2)\n")
@@ -38,10 +42,35 @@ def test_own_solver_runs_beside_a_peer_and_is_stored_once(tmp_path, capsys):
 def test_default_preset_has_every_row_and_the_ablation(capsys):
     peers = "--peers l-bfgs-b l-bfgs-b-one-round"
     assert bench(f"default --problems beale {peers} --no-figures") == 0
-    header, _, *rows, _ = capsys.readouterr().out.split("\n\n")[-1].splitlines()[1:]
+    header, _, *rows, _ = table_with("its cost", capsys.readouterr().out)[1:]
     assert "no-surrogate" in header
-    assert len(rows) == 14
+    assert "false successes" in header
+    assert len(rows) == 18
     assert not any(run.error or run.n_outside for run in read_store("dfo-bench/store"))
+
+
+def test_a_peer_without_settings_for_a_row_runs_when_asked_for(capsys):
+    line = "default --rows bounded workers-4 --problems beale --peers nelder-mead bfgs --no-figures"
+    assert bench(line) == 0
+    (row,) = table_with("its cost", capsys.readouterr().out)[3:-1]
+    assert {"bounded", "nelder-mead"} <= {*row.split()}
+
+
+def test_fits_preset_has_every_row_and_the_certified_answers(capsys):
+    problems = "--problems DanWood-2 mw-rosenbrock ramp-2"
+    assert bench(f"fits {problems} --peers minpack scipy-defaults --no-figures") == 0
+    printed = capsys.readouterr().out
+    sizes = [row.split()[1] for row in table_with("its cost", printed)[3:-1]]
+    assert sizes == ["1", "1", "1", "2", "1", "3", "3"]
+    scipys = table_with("certified values", printed)[-2].split()
+    assert (scipys[0], *scipys[-3:]) == ("scipy-defaults", "1.00", "1", "1")
+    assert not any(run.error or run.n_outside for run in read_store("dfo-bench/store"))
+
+
+def test_fits_preset_draws_two_figures_a_row(tmp_path):
+    pytest.importorskip("matplotlib")
+    assert bench("fits --rows nist --problems DanWood-2 --peers trf") == 0
+    assert figures(tmp_path) == {"fits-nist", "fits-nist-performance"}
 
 
 def test_paper_preset_draws_six_figures_and_judges_the_claims(tmp_path, capsys):
@@ -73,6 +102,9 @@ def test_a_partial_paper_study_reports_whole_sizes_only(capsys):
         ("--stored-only", "no complete problem"),
         ("paper --variant noisy", "--variant does not apply"),
         ("paper --figures 7", "figures holds '7'"),
+        ("fits --problems beale", "not a fit"),
+        ("fits --peers bobyqa", "peers holds 'bobyqa'"),
+        ("default --problems Rat42-1", "not an OPM problem"),
         ("default --rows fast", "rows holds 'fast'"),
     ],
 )

@@ -54,7 +54,7 @@ def test_more_wild_problems_have_the_published_values_at_their_starts():
 
 @pytest.mark.parametrize("name", MINIMA)
 def test_more_wild_problems_have_the_published_minima(name):
-    fit = load_fit(name)
+    fit = load_fit(f"mw-{name}")
     result = scipy.optimize.least_squares(fit.residuals, fit.x0, ftol=1e-12, gtol=1e-12)
     assert 2 * result.cost == pytest.approx(MINIMA[name], rel=1e-5)
 
@@ -111,7 +111,7 @@ def test_a_seed_moves_the_start_within_the_bounds():
     assert np.array(starts) == pytest.approx(np.tile(fit.x0, (4, 1)), rel=0.1)
 
 
-@pytest.mark.parametrize("name", ["Rat42-1", "meyer", "drug-1"])
+@pytest.mark.parametrize("name", ["Rat42-1", "mw-meyer", "drug-1"])
 def test_a_fit_is_a_fresh_copy_that_can_be_sent_to_a_worker(name):
     fit = cloudpickle.loads(cloudpickle.dumps(load_fit(name)))
     load_fit(name).data[:] = 0

@@ -1,6 +1,7 @@
 """Costs, profiles and tables, on runs whose answers are known by hand."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,15 +10,21 @@ from dfo_engine.benchmark import (
     Run,
     Study,
     comparison_table,
+    load_fit,
     plot_data_profile,
     plot_performance_profile,
     plot_surrogate_gains,
 )
 from dfo_engine.benchmark.paper import BASE, MLP, MLP_VALUES, claims_table
+from dfo_engine.benchmark.verdicts import agrees_with_nist
 
 
 def run(solver, problem, *progress, workers=1, gain=None):
     return Run(solver, problem, "smooth", 3, workers, 100, 0, 1.0, progress, 9, 9, 0, 0, gain, None)
+
+
+def spending(spent, m=None):
+    return Study([replace(run(s, "p", (k, k, 0.0)), m=m) for s, k in spent.items()], spent)
 
 
 STUDY = Study(
@@ -74,18 +81,55 @@ def test_plots_draw_the_profiles_and_the_gains():
     assert [t.get_text() for t in plot_surrogate_gains(STUDY, gains).get_xticklabels()] == ["a"]
 
 
-def test_comparison_takes_the_cheapest_peer_unless_the_row_names_one():
-    spent = {"quasi-newton": 12, "no-surrogate": 24, "l-bfgs-b": 40, "bobyqa": 16}
-    spent["l-bfgs-b-one-round"] = 20
-    study = Study([run(solver, "p", (k, k, 0.0)) for solver, k in spent.items()], spent)
-    noisy, rounds = comparison_table({"noisy": study, "workers-4": study}).splitlines()[3:5]
-    assert " ".join(noisy.split()) == "noisy 1 3.0 (1) bobyqa 4.0 (1) 0.75 0.70 no 6.0 (1) 0.50"
-    assert "l-bfgs-b 10.0 (1) 0.30 0.70 yes" in " ".join(rounds.split())
+def test_the_legend_names_dfo_engine_and_keeps_clear_of_the_curves():
+    figure = pytest.importorskip("matplotlib.figure").Figure(layout="constrained")
+    study = spending({"quasi-newton": 4, "bobyqa": 8, "bfgs": 9})
+    ax = plot_data_profile(study, ax=figure.subplots(), solvers=["quasi-newton", "bobyqa"])
+    figure.draw_without_rendering()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["dfo_engine", "bobyqa"]
+    legend = ax.get_legend().get_window_extent()
+    assert 0 <= legend.y0 < legend.y1 < ax.xaxis.label.get_window_extent().y0
+
+
+@pytest.mark.parametrize(("best", "evaluations"), [(1e-4, 8), (1e-6, 12), (0.0, 16)])
+def test_a_fit_must_come_within_a_hundredth_of_the_best_cost_or_be_exact(best, evaluations):
+    gaps = {4: 2e-4, 8: 9e-7, 12: 9e-9, 16: 9e-11, 20: 0}
+    fit = replace(run("a", "p", *((k, k, best + gap) for k, gap in gaps.items())), m=5)
+    assert Study([fit], ["a"]).costs(by="rounds")["a"] == [evaluations]
+
+
+def test_stopping_costs_are_measured_against_the_runs_own_best():
+    slow = replace(run("a", "p", (4, 4, 0.6), (8, 8, 0.50001), (12, 12, 0.5)), n_rounds=32)
+    study = Study([slow, run("b", "p", (4, 4, 0.0))], ["a", "b"])
+    assert study.stopping_costs()["a"] == pytest.approx((2, 8))
+    stop = comparison_table({"noisy": study}, "a").split("\n\n")[1].splitlines()[3]
+    assert stop.split() == ["noisy", "a", "2.0", "8.0", "6.0", "(75%)"]
+
+
+def test_comparison_takes_the_cheapest_settings_of_any_peer():
+    spent = {"quasi-newton": 12, "no-surrogate": 24, "bobyqa": 40, "cobyqa/units": 16}
+    line = comparison_table({"noisy": spending(spent)}).splitlines()[3]
+    assert " ".join(line.split()) == "noisy 1 3.0 (1) cobyqa/units 4.0 (1) 0.75 0 of 0 6.0 (1) 0.50"
+
+
+def test_rounds_of_fits_are_compared_with_scipy():
+    study = spending({"dfo_engine": 12, "tranquilo/log": 16, "trf/one-round": 24}, m=5)
+    assert "trf/one-round  6.0 (1)   0.50" in comparison_table({"stencils-1": study})
+
+
+@pytest.mark.parametrize(
+    ("errors_off", "stderr_share", "agrees"),
+    [(0.04, 1.01, (True, True)), (0.04, 1.03, (True, False)), (0.06, 1, (False, False))],
+)
+def test_agreement_with_nist_needs_the_values_and_then_the_errors(errors_off, stderr_share, agrees):
+    x, stderr, _ = load_fit("Rat42-1").certified
+    answer = replace(run("a", "Rat42-1"), x=x + errors_off * stderr, stderr=stderr_share * stderr)
+    assert agrees_with_nist(answer) == agrees
+    assert agrees_with_nist(replace(answer, stderr=None)) == (agrees[0], False)
 
 
 def test_a_claim_that_does_not_hold_is_reported_so():
-    spent = {BASE: 200, MLP_VALUES: 40, MLP: 80}
-    study = Study([run(solver, "p", (k, k, 0.0)) for solver, k in spent.items()], spent)
+    study = spending({BASE: 200, MLP_VALUES: 40, MLP: 80})
     lines = claims_table({"mlp": study}).splitlines()[3:6]
     assert [line.split()[-1] for line in lines] == ["yes", "yes", "no"]
     assert "0.800 against 0.900" in lines[2]

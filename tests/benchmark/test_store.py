@@ -14,10 +14,12 @@ import scipy.optimize
 from sklearn.svm import SVR
 
 import dfo_engine
-from dfo_engine.benchmark import Problem, Study, engine_solver, read_store, run_study
+from dfo_engine.benchmark import FitProblem, Problem, Study, engine_solver, read_store, run_study
 from dfo_engine.benchmark import fingerprint as fingerprints
 from dfo_engine.benchmark.fingerprint import fingerprint, source_digest
+from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
 from dfo_engine.benchmark.peers import PEERS, load_peer
+from dfo_engine.benchmark.variants import VARIANTS
 from dfo_engine.surrogates import RBFSurrogate
 
 SAMPLE = Path(__file__).parent / "store-format-1"
@@ -105,7 +107,7 @@ def test_key_follows_the_settings_of_a_surrogate():
     assert len({fingerprint(engine_solver(surrogate=s)) for s in surrogates}) == len(surrogates)
 
 
-@pytest.mark.parametrize("folder", ["engine", "methods", "surrogates"])
+@pytest.mark.parametrize("folder", ["engine", "fit", "methods", "surrogates"])
 def test_source_digest_covers_the_algorithm(tmp_path, folder):
     shutil.copytree(Path(dfo_engine.__file__).parent / folder, tmp_path / folder)
     before = source_digest(tmp_path)
@@ -114,15 +116,29 @@ def test_source_digest_covers_the_algorithm(tmp_path, folder):
 
 
 def test_engine_source_changes_our_key_and_no_peers(monkeypatch):
+    unchanged = [*PEERS.values(), load_peer("trf/units"), VARIANTS, FIT_VARIANTS]
+
     def keys():
         fingerprints.library_version.cache_clear()
-        return fingerprint(engine_solver()), [fingerprint(peer) for peer, _ in PEERS.values()]
+        return fingerprint(engine_solver()), [fingerprint(part) for part in unchanged]
 
     with monkeypatch.context() as patch:
         patch.setattr(fingerprints, "_ENGINE_SOURCE", "edited")
         ours, theirs = keys()
     assert keys()[0] != ours
     assert keys()[1] == theirs
+
+
+def test_key_follows_a_peers_settings_in_any_order():
+    names = ["trf/units/step=0.1", "trf/step=0.1/units", "trf/units/step=0.2"]
+    one, again, two = (fingerprint(load_peer(name)) for name in names)
+    assert one == again != two
+
+
+def test_key_follows_a_fits_data(tmp_path):
+    for data in ([1.0, 2.0], [1.0, 2.0], [2.0, 1.0]):
+        run_study(["trf"], [FitProblem("mine", np.exp, np.ones(2), np.array(data))], store=tmp_path)
+    assert len(read_store(tmp_path)) == 2
 
 
 def test_key_follows_a_peers_version(monkeypatch):
@@ -167,6 +183,14 @@ def test_format_1_stays_readable():
     assert (run.solver, run.problem, run.n, run.nfev) == ("nelder-mead", "rosenbr", 2, 9)
     assert run.progress[0] == (1, 1, run.f0)
     assert Study([run], [run.solver]).solved() == {"nelder-mead": 1}
+
+
+def test_format_2_stays_readable():
+    (run,) = read_store(SAMPLE.with_name("store-format-2"))
+    assert (run.solver, run.problem, run.m, run.success) == ("fitter", "DanWood-2", 6, True)
+    assert run.x == pytest.approx((0.7689, 3.860), rel=1e-3)
+    assert run.stderr == (0.018, None)
+    assert Study([run], [run.solver]).false_successes() == {"fitter": []}
 
 
 def test_a_newer_format_is_refused_by_name(tmp_path):

@@ -12,7 +12,15 @@ import pytest
 import scipy.optimize
 
 import dfo_engine
-from dfo_engine.benchmark import Problem, engine_solver, load_problem, read_store, run_study
+from dfo_engine.benchmark import (
+    FitProblem,
+    Problem,
+    engine_solver,
+    load_fit,
+    load_problem,
+    read_store,
+    run_study,
+)
 
 BOWL = Problem("bowl", lambda x: float(x @ x), np.array([3.0, 4.0]))
 
@@ -151,6 +159,27 @@ def test_engine_solver_counts_as_minimize_does(workers):
     assert direct.progress == run.progress
 
 
+def test_engine_solver_counts_a_fit_as_least_squares_does():
+    fit = load_fit("Rat42-2")
+    run = only_run("dfo_engine", fit)
+    result = dfo_engine.least_squares(fit.residuals, fit.x0, max_evals=400)
+    assert (run.nfev, run.m, run.success) == (result.nfev, 9, result.success)
+    assert (run.x, run.f_answer) == (tuple(result.x), pytest.approx(result.cost))
+
+
+def test_a_minimiser_is_given_the_cost_of_a_fit():
+    fit = load_fit("Rat42-2")
+    alone = only_run("quasi-newton", Problem("cost", fit.fun, fit.x0), budget=5)
+    assert only_run("quasi-newton", fit, budget=5).progress == alone.progress
+
+
+def test_a_fit_is_judged_on_its_true_cost_and_fails_as_a_vector():
+    fit, seen = FitProblem("mine", lambda x: x * math.sqrt(x[0]), np.ones(2)), []
+    run = only_run(lambda fun, x0: seen.extend(fun.batch([x0 / 3, -x0])), fit, variant="4-digits")
+    np.testing.assert_equal(seen, [[0.1925, 0.1925], [math.nan, math.nan]])
+    assert run.best == pytest.approx(1 / 27, rel=1e-12)
+
+
 def test_engine_solver_refuses_what_the_study_sets():
     with pytest.raises(TypeError, match="'max_evals'"):
         engine_solver(max_evals=10)
@@ -166,6 +195,9 @@ def test_engine_solver_refuses_what_the_study_sets():
         ({"problems": ["beale", "beale"]}, "twice"),
         ({"problems": [Problem("nan", lambda x: math.nan, np.ones(1))]}, "finite start"),
         ({"variant": "loud"}, "variant is 'loud'"),
+        ({"variant": "4-digits"}, "for these problems, choose from smooth, scaled"),
+        ({"problems": ["beale", "Rat42-1"]}, "study them apart"),
+        ({"problems": ["drug-1"]}, "takes bounds"),
         ({"variant": "bounded"}, "takes bounds"),
         ({"budget": 0}, "budget is 0"),
         ({"workers": "2n"}, "workers is '2n'"),

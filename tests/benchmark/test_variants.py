@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dfo_engine.benchmark import Problem, load_problem
-from dfo_engine.benchmark.variants import VARIANTS
+from dfo_engine.benchmark.variants import VARIANTS, perturbed
 
 BOWL = Problem("bowl", lambda x: 1 + float(x @ x), np.arange(1.0, 41.0))
 POINTS = np.random.default_rng(0).normal(size=(4000, BOWL.n))
@@ -16,7 +16,7 @@ def observed(variant, points=POINTS, seed=0):
     return np.array([instance.observe(x, instance.truth(x)) for x in points])
 
 
-@pytest.mark.parametrize("variant", ["scaled", "noisy", "failing"])
+@pytest.mark.parametrize("variant", ["scaled", "noisy", "heavy-noise", "failing"])
 def test_values_depend_on_the_point_and_the_seed_alone(variant):
     some = POINTS[:200]
     np.testing.assert_array_equal(observed(variant, some), observed(variant, some[::-1])[::-1])
@@ -36,6 +36,33 @@ def test_rounding_keeps_six_digits():
 def test_one_point_in_twenty_fails_but_never_the_start():
     assert np.isnan(observed("failing")).mean() == pytest.approx(0.05, abs=0.01)
     assert np.isfinite([observed("failing", [BOWL.x0], seed) for seed in range(200)]).all()
+
+
+def test_heavy_noise_is_three_hundredths_of_the_whole_fall():
+    errors = observed("heavy-noise") - TRUE
+    assert errors.std() == pytest.approx(0.03 * BOWL.x0 @ BOWL.x0, rel=0.05)
+
+
+def test_an_input_file_shows_four_digits_of_each_start():
+    seen = []
+    problem = Problem("watched", seen.append, np.array([0.025, 0, -700]))
+    VARIANTS["rounded-x"](problem, 0).truth(np.array([0.123456, 0.123456, 0.123456]))
+    assert seen[0] == pytest.approx([0.12346, 0.123, 0.1], rel=1e-12)
+
+
+def test_penalties_lie_behind_the_start_past_the_minimiser_and_at_random_between():
+    def penalised(shares):
+        return observed("penalties", [share * BOWL.x0 for share in shares]) == 1e11
+
+    assert penalised([1.06, 2, -0.06, -1]).all()
+    assert not penalised([1]).any()
+    assert penalised(np.linspace(-0.04, 1.04, 4000)).mean() == pytest.approx(0.05, abs=0.01)
+
+
+def test_a_perturbed_start_keeps_its_zeros_and_loses_its_symmetry():
+    moved = perturbed(Problem("bowl", BOWL.fun, np.array([0.0, 0, 2, 2])), 0)
+    assert moved.x0 == pytest.approx([0, 0, 2, 2], rel=0.1, abs=0)
+    assert len({moved.fun(moved.x0 + step) for step in np.eye(4)}) == 4
 
 
 def test_units_span_six_decades_and_keep_the_problem():

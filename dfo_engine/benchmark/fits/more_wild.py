@@ -126,13 +126,13 @@ def _starts(
     far: bool = False,
 ) -> Iterator[FitProblem]:
     start = np.array(x0, dtype=float)
-    yield FitProblem(name, model, start, data)
+    yield FitProblem(f"mw-{name}", model, start, data)
     if far:
-        yield FitProblem(f"{name}-far", model, FAR * start, data)
+        yield FitProblem(f"mw-{name}-far", model, FAR * start, data)
 
 
 def problems() -> Iterator[FitProblem]:
-    """Yield the problems in the order of the paper."""
+    """Yield the problems in the order of the paper; each name starts with "mw-"."""
     reference = {problem.name: problem for problem in nist.problems()}
     kowalik, meyer, osborne = (reference[f"MGH{number}-2"] for number in ("09", "10", "17"))
     yield from _starts("linear-full-rank", _linear_full_rank, np.ones(9), far=True)

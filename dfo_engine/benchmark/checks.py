@@ -1,0 +1,51 @@
+"""Whether a success is true: peers go on from the answer, and should find little more."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dfo_engine._types import Vector
+from dfo_engine.benchmark.peers.view import sizes
+from dfo_engine.benchmark.run import Run, Solver, execute
+from dfo_engine.benchmark.variants import Instance
+
+CHECK_BUDGET = 30  # simplex gradients; peers solve most problems from afar in half of that
+
+
+def _around(instance: Instance, answer: Vector) -> Instance:
+    """Return the problem in variables that are 1 at `answer`, in the units of a fresh start.
+
+    A peer takes its units from its start, and an answer of 1e-9 would give it none to speak of.
+    """
+    units = np.maximum(sizes(instance.x0), abs(answer))
+    lower, upper = instance.box or (-math.inf, math.inf)
+
+    def to_x(z: Vector) -> Vector:
+        return np.clip(answer + units * (z - 1), lower, upper)
+
+    def observe(z: Vector, truth: Any) -> Any:
+        return instance.observe(to_x(z), truth)
+
+    return Instance(
+        lambda z: instance.truth(to_x(z)),
+        np.ones(len(answer)),
+        observe,
+        instance.box and (1 + (lower - answer) / units, 1 + (upper - answer) / units),
+        penalty=instance.penalty,
+    )
+
+
+def checked(run: Run, instance: Instance, peers: Iterable[Solver]) -> Run:
+    """Add to a success the lowest value that `peers` reach from its answer, and the noise there."""
+    if not run.success or run.x is None or run.f_answer is None:
+        return run
+    labels = {"solver": "check", "problem": run.problem, "variant": run.variant, "seed": run.seed}
+    restarted = _around(instance, np.array(run.x))
+    budget = min(run.budget, CHECK_BUDGET)
+    reached = [execute(peer, restarted, 1, budget, **labels).best for peer in peers]
+    if not reached:
+        return run
+    return dataclasses.replace(run, f_continued=min(reached), noise=instance.noise(run.f_answer))

@@ -1,0 +1,107 @@
+"""The solvers that users already have, by name, with settings: ``"cobyqa/units/radius=0.5"``."""
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from scipy.optimize import Bounds
+
+from dfo_engine._extras import require
+from dfo_engine._types import Vector
+from dfo_engine.benchmark.objective import CountedObjective
+from dfo_engine.benchmark.peers import least_squares, scalar
+from dfo_engine.benchmark.peers.view import View
+from dfo_engine.benchmark.run import Solver
+
+
+class Peer(NamedTuple):
+    """An adapter ``adapter(view, max_evals, **settings)``, and the library that it runs."""
+
+    adapter: Callable[..., object]
+    library: str = "scipy"
+    extra: str = "bench"
+    takes_bounds: bool = True
+    needs_residuals: bool = False
+
+
+PEERS = {
+    "l-bfgs-b": Peer(scalar.lbfgsb),
+    "l-bfgs-b-one-round": Peer(scalar.lbfgsb_one_round),
+    "bfgs": Peer(scalar.bfgs, takes_bounds=False),
+    "nelder-mead": Peer(scalar.nelder_mead),
+    "newuoa": Peer(scalar.newuoa, "nlopt", takes_bounds=False),
+    "bobyqa": Peer(scalar.bobyqa, "nlopt"),
+    "cma-es": Peer(scalar.cma_es, "cma"),
+    "cobyqa": Peer(scalar.cobyqa),
+    "trf": Peer(least_squares.trf, needs_residuals=True),
+    "minpack": Peer(least_squares.minpack, needs_residuals=True),
+    "scipy-defaults": Peer(least_squares.scipy_defaults, needs_residuals=True),
+    "dfo-ls": Peer(least_squares.dfo_ls, "dfols", needs_residuals=True),
+    "tranquilo": Peer(least_squares.tranquilo, "tranquilo", "tranquilo", needs_residuals=True),
+}
+
+
+def family(name: str) -> str:
+    """Return a peer's name without its settings."""
+    return name.partition("/")[0]
+
+
+def _defaults(function: Callable[..., object]) -> dict[str, object]:
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+def _settings(name: str, defaults: dict[str, object]) -> dict[str, Any]:
+    """Read ``peer/flag/key=number``; a setting whose default is False is a flag."""
+    settings: dict[str, Any] = {}
+    for word in name.split("/")[1:]:
+        key, equals, number = word.replace("one-round", "one_round").partition("=")
+        try:
+            settings[key] = float(number) if equals else True
+            valid = (defaults[key] is False) != bool(equals) and 0 < settings[key] < math.inf
+        except (KeyError, ValueError):
+            valid = False
+        if not valid:
+            known = [k if value is False else f"{k}=NUMBER" for k, value in defaults.items()]
+            raise ValueError(
+                f"solvers holds {name!r}, with the setting {word!r}; {family(name)} takes "
+                f"{', '.join(known).replace('_', '-')}, where a number is positive."
+            )
+    return dict(sorted(settings.items()))
+
+
+def _run(
+    peer: Peer,
+    settings: dict[str, Any],
+    fun: CountedObjective,
+    x0: Vector,
+    max_evals: int,
+    bounds: Bounds | None,
+) -> object:
+    if peer.needs_residuals and not fun.residuals:
+        raise TypeError("This peer needs residuals; give it fits, such as those of fit_names().")
+    shared = _defaults(View)
+    view = View(fun, x0, bounds, **{k: v for k, v in settings.items() if k in shared})
+    return peer.adapter(view, max_evals, **{k: v for k, v in settings.items() if k not in shared})
+
+
+def _run_unbounded(
+    peer: Peer, settings: dict[str, Any], fun: CountedObjective, x0: Vector, max_evals: int
+) -> object:
+    return _run(peer, settings, fun, x0, max_evals, None)
+
+
+def load_peer(name: str) -> Solver:
+    """Return a peer that carries its library's version, which thus enters the store's keys."""
+    peer = PEERS[family(name)]
+    settings = _settings(name, _defaults(View) | _defaults(peer.adapter))
+    solver = partial(_run if peer.takes_bounds else _run_unbounded, peer, settings)
+    vars(solver)["version"] = require(peer.library, peer.extra).__version__
+    return solver
+
+
+def is_peer(solver: Solver) -> bool:
+    """Tell whether `solver` came from `load_peer`."""
+    return getattr(solver, "func", None) in (_run, _run_unbounded)
