@@ -17,6 +17,8 @@ _CONTINUED = re.compile(r"\s+[ed][-+ ]?[0-9]|\s*[x*\u00d7\u00b7]\s*10|'[0-9]", r
 _SPACED_THOUSANDS = re.compile(r"[-+]?[0-9]{1,3}[ \u00a0\u2009\u202f][0-9]{3}(?![0-9])")
 # The text before a number, if that number is only the tail of a longer one.
 _CUT_START = re.compile(r"(?:[-+.0-9\u2010-\u2015\ufffd]|[0-9.][edq]|[0-9]['^])\Z", re.IGNORECASE)
+# The first letters of a pattern, less the last, which a quantifier may follow.
+_LEADING_WORD = re.compile(r"\^(?:(?: |\\s)[*+]?)*(\w+)\w")
 # Blanks, padding, DOS's end-of-file mark.
 _PADDING = "".join(map(chr, range(33))) + "\u00a0"
 
@@ -77,6 +79,11 @@ def _alone(line: str) -> float:
 
 
 def _last_match(window: Window, pattern: re.Pattern[str]) -> re.Match[str] | None:
+    # A search from each line's start is slow, so first look for the word that a match needs.
+    word = _LEADING_WORD.match(pattern.pattern)
+    is_needed = word and "|" not in pattern.pattern and not pattern.flags & (re.I | re.X)
+    if word and is_needed and word[1] not in window.text:
+        return None
     last = None
     for match in pattern.finditer(window.text, window.start):
         if match.end() <= window.stop:

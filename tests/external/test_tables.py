@@ -45,6 +45,8 @@ SPELLINGS = {
     "remarks": respelt(" ").replace("25\n", "25  # read 2 times\n"),
     "units": CLEAN.replace("level\n", "level\ns,m2\n"),
     "dashes as units": CLEAN.replace("level\n", "level\n-,-\n"),
+    "a dash among units": "time,level,site\n-,-,name\n0.5,1234.5,A\n1,-2.25,NA\n1.5,0.003,B\n",
+    "words among decimal commas": "time level site\n0,5 1234,5 B2\n1 -2,25 B3\n1,5 0,003 B4\n",
     "units in the header": CLEAN.replace("time,level", "time (s),level [m]"),
     "units among spaces": respelt(" ").replace("time level", "time (s) level [m]"),
     "commented header": "# " + respelt(" "),
@@ -122,6 +124,7 @@ def test_a_missing_value_is_nan(read, mark, delimiter, row):
         ("time;level\n1;1.234,5\n2;1.5\n", None, "line 3: '1.5' is not a number with a decimal c"),
         ("time level flow\n1 2 3\n2 4\n3 5 6\n", None, "line 3: '2 4' has 2 cells"),
         ("time,level,flow\n1,2,3\n2,4\n", None, "line 3: '2,4' has 2 cells"),
+        ("time level flow site\n1 2 3 A\n2 4 B\n", None, "line 3: '2 4 B' has 3 cells"),
         ("time water level\n1 2\n2 4\n", None, "line 2: '1 2' has 2 cells, and the header 3"),
         ("time level\n1 1 234\n2 2 345\n", None, "has 3 cells, and the header 2"),
         ("time,level,level\n1,2,3\n", None, "line 1: columns 2 and 3 both answer to 'level'"),
@@ -184,6 +187,10 @@ def test_a_table_is_found_in_a_log_through_its_page_breaks(read):
     assert read(other + SPICE + other, is_output=True) == COLUMNS
     warned = respelt(" ").replace("25\n", "25\nthe step is now smaller\n")
     assert read(f"solver 2.1, 40 cells\n{warned}took 0.5 s\n", is_output=True) == COLUMNS
+
+
+def test_an_output_keeps_its_failed_rows(read):
+    np.testing.assert_array_equal(read("1\nNaN\n****\n4\n", [1], is_output=True), [[1, NAN, NAN, 4]])
 
 
 def test_after_chooses_a_block_and_a_pattern_makes_rows(read):

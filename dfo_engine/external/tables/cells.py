@@ -102,8 +102,11 @@ class Lines:
 
     def _own_delimiter(self, shape: str) -> str:
         def merit(delimiter: str) -> int:
-            cells = [cell for cell in split(shape, delimiter) if "0" in cell]
-            return sum(1 if self._kind(cell) == "n" else -1 for cell in cells)
+            """Count the cells that are numbers, less the numbers that are stuck in others."""
+            cells = split(shape, delimiter)
+            others = " ".join(cell for cell in cells if self._kind(cell) != "n")
+            stuck = sum(self._kind(part) == "n" for part in re.split(r"[\s,;|]+", others))
+            return sum(self._kind(cell) == "n" for cell in cells) - stuck
 
         present = [each for each in DELIMITERS[:-1] if each in shape]
         if present and not any("n" in self.kinds(shape, each) for each in (*present, " ")):

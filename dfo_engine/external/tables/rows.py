@@ -5,6 +5,7 @@ that may be a damaged row is an error, and is never passed over.
 """
 
 from collections import Counter
+from itertools import islice
 from typing import NoReturn
 
 from dfo_engine.external.numerals import quote
@@ -12,7 +13,8 @@ from dfo_engine.external.tables.cells import Lines, split
 from dfo_engine.external.tables.layout import Layout
 
 _CHOOSE = "Choose one table with after, a pattern for the line above it"
-_AS_FORM = str.maketrans("me", "nn")
+#: A log may have as many forms as lines, and to compare each with each would take too long.
+_MAX_FORMS = 20
 
 
 class Rows:
@@ -30,7 +32,7 @@ class Rows:
         """Return the rows of a file that holds one table, in which values may be missing."""
         kinds, filled = self._kinds, self._filled
         clean = {each for each in set(kinds) if "w" not in self._picked(each)}
-        sure = {each for each in clean if "n" in each or "m" in self._picked(each)}
+        sure = {each for each in clean if "n" in each or ("w" not in each and "m" in each)}
         begin = next((k for k, index in enumerate(filled) if kinds[index] in sure), None)
         if begin is None or max(self._wanted) >= max(self._layout.width or 0, *map(len, sure)):
             self._refuse_absence()
@@ -41,13 +43,13 @@ class Rows:
             if kinds[index] in clean:
                 rows.append(index)
             elif self._text(index) not in above:  # joined files repeat their header
-                if self._first_only and not self._resembles_row(index, len(kinds[rows[-1]])):
+                if self._first_only and not self._resembles_row(index, rows[-1]):
                     end = k
                     break
                 self._refuse_cell(index)
         leading = filled[:begin] if self._start else filled[max(begin - 1, 0) : begin]
         for index in leading + filled[end : end + 1 if self._first_only else None]:
-            if self._resembles_row(index, len(kinds[rows[0]])):
+            if self._resembles_row(index, rows[0]):
                 self._refuse_cell(index)
         self._check_widths(rows)
         self._check_ends(rows)
@@ -56,7 +58,7 @@ class Rows:
     def of_output(self) -> list[int]:
         """Return the rows of a table in a log, through page breaks and messages."""
         kinds, form = self._kinds, self._form()
-        same = {each for each in set(kinds) if each.translate(_AS_FORM) == form}
+        same = {each for each in set(kinds) if self._has_form(each, form)}
         first = next(index for index in self._filled if kinds[index] in same)
         above, header = self._texts_above(first), self._layout.header
         rows: list[int] = []
@@ -68,19 +70,17 @@ class Rows:
                 continue
             if gap and rows:
                 news = [each for each in gap if self._text(each) not in above]
-                titles = [each for each in gap if self._is_title(each, len(form))]
-                if header is not None and self._text(header) in map(self._text, titles):
-                    is_ours = True
-                elif not is_ours or (titles and set(titles) & set(news)):
-                    is_ours = False
-                    if header is None and not self._first_only:
-                        self._refuse_second_table(first, index)
-                else:
-                    for each in news[:1] if self._first_only else news:
-                        if self._starts_like(each, first):
-                            self._refuse_form(each, first)
-                if self._first_only and (news or not titles):
+                if self._first_only and (news or header is None):
+                    self._refuse_damage(news[:1], first)
                     break
+                if header is not None and self._text(header) in map(self._text, gap):
+                    is_ours = True
+                elif any(self._is_title(each, len(form)) for each in news):
+                    if header is None:
+                        self._refuse_second_table(first, index)
+                    is_ours = False
+                elif is_ours:
+                    self._refuse_damage(news, first)
             gap = []
             if is_ours:
                 rows.append(index)
@@ -88,24 +88,40 @@ class Rows:
         return rows
 
     def _form(self) -> str:
-        """Return the kinds that the rows of an output share, with a missing value as a number."""
+        """Return the kinds that the rows of an output share."""
         counts = Counter(self._kinds[index] for index in self._filled)
-        forms: Counter[str] = Counter()
-        for kinds, count in counts.items():  # in the order of their first lines
-            if "n" in kinds and set(self._picked(kinds.translate(_AS_FORM))) == {"n"}:
-                forms[kinds.translate(_AS_FORM)] += count
+        fitting = [k for k in counts if "n" in k and set(self._picked(k)) <= {"n", "m"}]
+        # Each line counts for the most complete form that it has; a few forms are enough to try.
+        forms: dict[str, int] = {}
+        for kinds in sorted(fitting, key=lambda k: -k.count("n") - k.count("w")):
+            form = next((f for f in islice(forms, _MAX_FORMS) if self._has_form(kinds, f)), kinds)
+            forms[form] = forms.get(form, 0) + counts[kinds]
         if not forms:
             self._refuse_absence()
+        places = {kinds: place for place, kinds in enumerate(counts)}
+        in_order = sorted(forms, key=places.__getitem__)
         if self._layout.header is not None:
-            return next((f for f in forms if len(f) == self._layout.width), next(iter(forms)))
-        plain = Counter({form: count for form, count in forms.items() if "w" not in form}) or forms
+            return next((f for f in in_order if len(f) == self._layout.width), in_order[0])
+        plain = [form for form in in_order if "w" not in form]
         if self._first_only:
-            return next(iter(plain))
-        (form, count), *others = plain.most_common()
-        if others and others[0][1] >= min(count, 2):  # one odd line may give the table's size
-            starts = {self._kinds[i].translate(_AS_FORM): i for i in reversed(self._filled)}
-            self._refuse_second_table(*sorted([starts[form], starts[others[0][0]]]))
+            return (plain or in_order)[0]
+        # Lines of numbers alone are the likelier table, and one odd line may give its size.
+        is_clear = any(forms[form] > 1 for form in plain)
+        form, *others = sorted(plain if is_clear else in_order, key=lambda f: -forms[f])
+        if others and (forms[others[0]] >= min(forms[form], 2) or (plain and form not in plain)):
+            starts = sorted(self._kinds.index(each) for each in (form, others[0]))
+            self._refuse_second_table(*starts)
         return form
+
+    def _has_form(self, kinds: str, form: str) -> bool:
+        """Whether a line has numbers and words where `form` does, or lacks a value there."""
+        if self._layout.delimiter != " " and len(kinds) > 1:
+            kinds = kinds.ljust(len(form), "e")
+        if len(kinds) != len(form) or "w" in self._picked(kinds):
+            return False
+        if "n" not in kinds:
+            return "w" not in kinds
+        return all({kind, wanted} != {"n", "w"} for kind, wanted in zip(kinds, form, strict=True))
 
     def _picked(self, kinds: str) -> str:
         return "".join(kinds[j : j + 1] or "e" for j in self._wanted)
@@ -115,46 +131,43 @@ class Rows:
 
     def _texts_above(self, row: int) -> set[str]:
         """Return the lines between a row and any table above it, which a new page may repeat."""
-        texts, form = set(), self._kinds[row].translate(_AS_FORM)
+        texts = set()
         for index in reversed(range(row)):
             kinds = self._kinds[index]
             if "n" not in kinds:
                 texts.add(self._text(index))
-            elif "w" not in kinds or kinds.translate(_AS_FORM) == form:
+            elif "w" not in kinds or self._has_form(kinds, self._kinds[row]):
                 break
         return texts
 
     def _is_title(self, index: int, width: int) -> bool:
         """Whether a line may name the columns of a table that is this wide."""
-        kinds = self._lines.kinds(self._lines.shapes[index], " ")
-        is_header = self._layout.header is not None and self._text(index) == self._text(
-            self._layout.header
-        )
-        return is_header or (
-            width in (len(kinds), len(self._kinds[index])) and "n" not in kinds + self._kinds[index]
-        )
+        splits = (self._kinds[index], self._lines.kinds(self._lines.shapes[index], " "))
+        return width in map(len, splits) and "n" not in "".join(splits)
 
-    def _starts_like(self, index: int, row: int) -> bool:
-        starts = [self._lines.shapes[each].lstrip(' \t"+-.')[:1] for each in (index, row)]
-        return starts[0] == starts[1] and (starts[0] == "0" or "n" in self._kinds[index])
-
-    def _resembles_row(self, index: int, width: int) -> bool:
+    def _resembles_row(self, index: int, row: int) -> bool:
+        """Whether a line has a number, and starts with a digit or has cells as a `row` does."""
         kinds = self._kinds[index]
-        is_aligned = len(kinds) == width or (self._layout.delimiter != " " and len(kinds) > 1)
+        is_delimited = self._layout.delimiter != " " and len(kinds) > 1
         starts_with_digit = self._lines.shapes[index].lstrip(' \t"+-.<>~(').startswith("0")
-        return (is_aligned and "n" in kinds) or (starts_with_digit and "n" in kinds)
+        # In a table with text, a row whose first value is missing starts with a word.
+        is_as_wide = 0 <= len(self._kinds[row]) - len(kinds) <= ("w" in self._kinds[row])
+        return "n" in kinds and (is_delimited or starts_with_digit or is_as_wide)
 
     def _check_widths(self, rows: list[int]) -> None:
         """Raise if a row's cells may have slipped into other columns."""
         counts = Counter(self._kinds[index] for index in rows)
         numeric = {j for kinds in counts for j, kind in enumerate(kinds) if kind == "n"}
+        last_numeric = max(numeric, default=0)
         delimiter, width = self._layout.delimiter, self._layout.width
         widths = Counter(self._width(index) for index in rows) if len(counts) > 1 else None
         usual = width or (widths.most_common(1)[0][0] if widths else self._width(rows[0]))
         for index in rows if widths else rows[:1]:
             found = self._width(index)
             is_long = "n" in self._kinds[index][usual:]
-            is_short = found <= max(numeric, default=0) and (found > 1 or delimiter == " ")
+            is_short = found <= last_numeric and (found > 1 or delimiter == " ")
+            if found < usual:  # a word has moved into a column of numbers
+                is_short |= any(self._kinds[index][j : j + 1] == "w" for j in numeric)
             if is_long or is_short or (delimiter == " " and not widths and found < usual):
                 if is_long and delimiter == ",":
                     advice = "If a comma marks decimals or thousands, separate cells by semicolons"
@@ -191,11 +204,16 @@ class Rows:
             "it is no row of the table"
         )
 
-    def _refuse_form(self, index: int, first: int) -> NoReturn:
-        raise ValueError(
-            f"line {self._lines.number(index)}: {quote(self._lines.text[index])} stands among the "
-            f"rows, but is not like the first, {quote(self._lines.text[first])}"
-        )
+    def _refuse_damage(self, gap: list[int], first: int) -> None:
+        """Raise if a line between rows starts as the `first` row does."""
+        lines = self._lines
+        for index in gap:
+            own, usual = (lines.shapes[each].lstrip(' \t"+-.')[:1] for each in (index, first))
+            if own == usual == "0" or (usual != "0" and self._resembles_row(index, first)):
+                raise ValueError(
+                    f"line {lines.number(index)}: {quote(lines.text[index])} stands among the "
+                    f"rows, but is not like the first, {quote(lines.text[first])}"
+                )
 
     def _refuse_second_table(self, first: int, second: int) -> NoReturn:
         number = self._lines.number

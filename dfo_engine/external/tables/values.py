@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -30,11 +31,10 @@ def to_numbers(
     joined = "".join(cells)
     if decimal is None:
         decimal = _decimal_mark(cells, joined, line_of, neighbours)
-    if decimal == "." and "_" not in joined:
-        try:
-            return np.array(cells, dtype=np.float64)
-        except ValueError:
-            pass
+    if "_" not in joined and ("," if decimal == "." else ".") not in joined:
+        respelt = "\n".join(cells).replace(",", ".").replace("D", "e").replace("d", "e")
+        with suppress(ValueError):  # all at once, unless a cell is missing or spelt oddly
+            return np.array(respelt.split("\n"), dtype=np.float64).reshape(len(cells))
     values = np.empty(len(cells))
     for row, cell in enumerate(cells):
         value = _to_number(cell, decimal)
