@@ -190,7 +190,9 @@ def test_a_table_is_found_in_a_log_through_its_page_breaks(read):
 
 
 def test_an_output_keeps_its_failed_rows(read):
-    np.testing.assert_array_equal(read("1\nNaN\n****\n4\n", [1], is_output=True), [[1, NAN, NAN, 4]])
+    np.testing.assert_array_equal(
+        read("1\nNaN\n****\n4\n", [1], is_output=True), [[1, NAN, NAN, 4]]
+    )
 
 
 def test_after_chooses_a_block_and_a_pattern_makes_rows(read):

@@ -55,11 +55,11 @@ def find_layout(lines: Lines, columns: Sequence[Column], decimal: str | None) ->
 def _refuse_doubtful_commas(lines: Lines, first: int, last_wanted: int) -> None:
     """Raise if what looks like whole numbers between commas may be decimals."""
     width = len(lines.kinds(lines.shapes[first], ","))
-    above = (lines.kinds(lines.shapes[index], ",") for index in reversed(range(first)))
-    names = len(next(filter(None, above), ""))
-    if ", " not in lines.text[first] and (
-        1 < names < width or (names < width == 2 > last_wanted + 1)
-    ):
+    above = next((i for i in reversed(range(first)) if lines.kinds(lines.shapes[i], ",")), None)
+    is_header = above is not None and ", " not in lines.text[above]  # and not a sentence
+    names = len(lines.kinds(lines.shapes[above or 0], ",")) if is_header else 0
+    is_doubtful = 1 < names < width or (names < width == 2 and last_wanted == 0)
+    if is_doubtful and ", " not in lines.text[first]:
         raise ValueError(
             f"line {lines.number(first)}: the commas in {quote(lines.text[first])} may mark "
             'decimals or separate columns. Say which, with decimal = "," or decimal = "."'

@@ -161,7 +161,9 @@ class Rows:
         last_numeric = max(numeric, default=0)
         delimiter, width = self._layout.delimiter, self._layout.width
         widths = Counter(self._width(index) for index in rows) if len(counts) > 1 else None
-        usual = width or (widths.most_common(1)[0][0] if widths else self._width(rows[0]))
+        usual = width or (
+            max(widths, key=lambda each: (widths[each], each)) if widths else self._width(rows[0])
+        )
         for index in rows if widths else rows[:1]:
             found = self._width(index)
             is_long = "n" in self._kinds[index][usual:]
