@@ -3,6 +3,7 @@
 from dfo_engine._least_squares import least_squares
 from dfo_engine._minimize import minimize
 from dfo_engine._scipy import scipy_method
+from dfo_engine._seeds import evaluation_seed
 from dfo_engine._status import Status
 from dfo_engine._version import __version__
 from dfo_engine.engine.journal import load_journal
@@ -17,6 +18,7 @@ __all__ = [
     "Optimizer",
     "Status",
     "__version__",
+    "evaluation_seed",
     "least_squares",
     "load_journal",
     "minimize",

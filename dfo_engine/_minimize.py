@@ -27,9 +27,11 @@ def minimize(
     max_time: float | None = None,
     f_target: float | None = None,
     tol: float | None = None,
-    timeout: float | None = None,
+    timeout: float | str | None = None,
+    stragglers: Literal["wait", "race"] = "wait",
     on_error: Literal["skip", "raise"] = "skip",
     journal: PathLike | None = None,
+    verify_journal: bool = False,
     callback: Callable[..., Any] | None = None,
     progress: bool | None = None,
     random_state: Any = 0,
@@ -73,12 +75,18 @@ def minimize(
         Stop after the first batch that has a value at or below this.
     tol : float, optional
         The tolerance of the method's convergence test; see `QuasiNewton` and `GradientDescent`.
-    timeout : float, optional
-        Seconds after which one evaluation is killed and counts as failed.
+    timeout : float or str, optional
+        Seconds after which one evaluation is killed and counts as failed, or a multiple of the
+        median run time such as ``"10x"``.
+    stragglers : {"wait", "race"}
+        With "race", an overdue point is run again on idle workers, and the first result wins.
     on_error : {"skip", "raise"}
         What an exception, a non-finite value, a time-out or a dead worker does after `x0`.
     journal : str or path-like, optional
         A file to which each evaluation is appended. The same call again resumes from it.
+    verify_journal : bool
+        Whether to evaluate the journal's best point again before resuming, and to raise
+        `JournalError` if its value has changed by more than the noise. That call is not counted.
     callback : callable, optional
         Called after each iteration, as ``callback(intermediate_result)`` if its parameter has
         that name and as ``callback(xk)`` otherwise. To stop the run, it raises
@@ -86,16 +94,17 @@ def minimize(
     progress : bool, optional
         Whether to show a bar. By default long runs in a terminal or a notebook do.
     random_state : int, numpy generator or None
-        Seeds the method and the surrogate.
+        Seeds the method, the surrogate and `evaluation_seed`.
 
     Returns
     -------
     OptimizeResult
         ``x`` and ``fun`` are the best pair evaluated. ``success`` is true if the method converged
         or `f_target` was reached; ``status`` (a `Status`) and ``message`` say why the run ended.
-        ``nfev``, ``nit``, ``n_rounds`` and ``n_failed`` are counts. ``noise`` is the level given
-        or measured, ``surrogate_gain`` is the paper's eta (1 means no gain), and ``history`` has
-        every evaluation.
+        ``nfev``, ``nit``, ``n_rounds`` and ``n_failed`` are counts, and ``n_from_journal`` says how
+        many of the evaluations an earlier call made. ``noise`` is the level given or measured,
+        ``surrogate_gain`` is the paper's eta (1 means no gain), and ``history`` has every
+        evaluation.
 
     Notes
     -----
@@ -126,8 +135,10 @@ def minimize(
         f_target=f_target,
         tol=tol,
         timeout=timeout,
+        stragglers=stragglers,
         on_error=on_error,
         journal=journal,
+        verify_journal=verify_journal,
         callback=callback,
         progress=progress,
         random_state=random_state,

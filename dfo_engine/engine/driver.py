@@ -1,6 +1,7 @@
 """The loop that joins a run to an evaluator."""
 
 import contextlib
+import functools
 import reprlib
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +9,15 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from dfo_engine._outcome import Outcome
+from dfo_engine._pace import Pace
 from dfo_engine._types import Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.grid import Grid
 from dfo_engine.engine.keyed import Keyed
-from dfo_engine.engine.problem import describe
+from dfo_engine.engine.problem import Problem
 from dfo_engine.engine.progress import progress_bar
 from dfo_engine.engine.run import Run
+from dfo_engine.engine.verify import verify
 from dfo_engine.evaluators._objective import VectorValued
 from dfo_engine.evaluators.base import Pool
 from dfo_engine.evaluators.resolve import resolve_evaluator
@@ -29,7 +32,9 @@ def drive(
     *,
     evaluator: Any,
     workers: int | None,
-    timeout: float | None,
+    timeout: float | str | None,
+    stragglers: str,
+    verify_journal: bool,
     on_error: str,
     progress: bool | None,
     **options: Any,
@@ -41,6 +46,11 @@ def drive(
         raise ValueError(f"on_error is {on_error!r}; choose 'skip' or 'raise'.")
     if progress not in (None, True, False):
         raise ValueError(f"progress is {progress!r}; choose True, False or None.")
+    if verify_journal not in (True, False):
+        raise ValueError(f"verify_journal is {verify_journal!r}; choose True or False.")
+    if verify_journal and options["journal"] is None:
+        raise ValueError("verify_journal is True, but there is no journal; give journal a path.")
+    pace = Pace(timeout, stragglers)
     evaluator, workers = resolve_evaluator(evaluator, workers, timeout, fun)
     args = args if isinstance(args, tuple) else (args,)
     names = getattr(fun, "names", None)
@@ -49,7 +59,7 @@ def drive(
     run = Run(
         x0,
         names=list(names or ()) if has_names else None,
-        problem=lambda: describe(fun, args, has_names),
+        problem=Problem(fun, args, has_names),
         grid=grid if isinstance(grid, Grid) else None,
         workers=workers,
         **options,
@@ -57,7 +67,11 @@ def drive(
     called = Keyed(fun, run.ledger.names) if run.names.keyed else fun
     if run.ledger.misfit is not None:
         called = VectorValued(called)
-    return Driver(run, on_error).finish(lambda: evaluator.open(called, args, timeout), progress)
+    pace.note(entry.duration for _, _, entry in run.successes())
+    open_pool = functools.partial(evaluator.open, called, args, pace)
+    if verify_journal:
+        verify(run, options["journal"], open_pool)
+    return Driver(run, on_error).finish(open_pool, progress)
 
 
 class Driver:
@@ -102,7 +116,7 @@ class Driver:
 
     def _evaluate(self, pool: Pool, show: Callable[[float], None] | None) -> None:
         run, points = self._run, self._run.ask()
-        for row, returned in pool.evaluate(points, run.keep_going):
+        for row, returned in pool.evaluate(points, run.keep_going, run.seeds()):
             run.check([("fun returned", returned.value)])
             outcome, kept = run.score(returned)
             if outcome.kind == "ok":

@@ -33,6 +33,10 @@ PathLike: TypeAlias = str | os.PathLike[str]
 _OPEN: "weakref.WeakSet[Journal]" = weakref.WeakSet()
 
 
+class SecondWriter(OSError):
+    """Another process has written to a journal that this one holds."""
+
+
 class Journal:
     """The locked file of one run. It is not changed before the first `append`."""
 
@@ -54,18 +58,20 @@ class Journal:
         try:
             _lock(self._file, self.path)
             with open(self._file, "rb", closefd=False) as file:
-                file.seek(0)
                 size = os.fstat(self._file).st_size
                 self.contents = parse(file, size, self.path)
             if any(segment.records for segment in self.contents.segments):
-                check_problem(self.path, self.contents.header or {}, self.contents.end, header)
+                old = self.contents
+                check_problem(self.path, old.header or {}, old.end, old.unsteady, header)
             else:  # nothing to lose, as when x0 failed and another is tried
                 self.contents = Contents(outputs=Outputs() if header["version"] == FIT else None)
         except BaseException:
             self.close()
             raise
         self._lines, self._size = self.contents.lines, self.contents.size
-        self._torn = size != self._size
+        #: The sizes that the file may have if nobody else has written to it.
+        self._expected = range(size, size + 1)
+        self._can_sync = True
         self._open_line = self.contents.open_line
         self._queue = [] if self.contents.header else [header]
 
@@ -80,19 +86,40 @@ class Journal:
             return
         if not self.close.alive:
             raise OSError("it was opened by another process")
-        if self._torn:
-            os.ftruncate(self._file, self._size)
+        # A lock may hold on one node only, as under Lustre's localflock.
+        if (size := os.fstat(self._file).st_size) not in self._expected:
+            raise SecondWriter
         data = b"\n" * self._open_line
         data += b"".join(encode(fields, self._lines + k) for k, fields in enumerate(queued, 1))
-        self._torn = True  # until the write is known to be whole
+        end = self._size + len(data)
+        self._expected = range(self._size, max(size, end) + 1)  # until the write is known whole
+        if size > self._size:
+            os.ftruncate(self._file, self._size)
         written = 0
         while written < len(data):
             written += os.write(self._file, data[written:])
-        self._lines, self._size, self._queue = self._lines + len(queued), self._size + written, []
-        self._torn = self._open_line = False
-        os.fsync(self._file)
+        if (reached := os.lseek(self._file, 0, os.SEEK_CUR)) > end:  # the other came in between
+            if os.fstat(self._file).st_size == reached:
+                os.ftruncate(self._file, reached - written)
+            raise SecondWriter
+        self._lines, self._size, self._queue = self._lines + len(queued), end, []
+        self._expected, self._open_line = range(end, end + 1), False
+        self._sync()
         if self._lines == len(queued):
             _sync_directory(self.path)
+
+    def _sync(self) -> None:
+        try:
+            if self._can_sync:
+                os.fsync(self._file)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS):
+                raise
+            self._can_sync = False
+            warn(
+                f"The journal {self.path} cannot be synced to disk ({error.strerror}). It is still "
+                "written, but a power cut may lose its last evaluations."
+            )
 
 
 def load_journal(path: PathLike) -> OptimizeResult:
@@ -133,6 +160,7 @@ def load_journal(path: PathLike) -> OptimizeResult:
         end.get("nit", 0),
         surrogate_gain=end.get("surrogate_gain"),
         noise=end.get("noise"),
+        n_from_journal=len(ledger.entries),
         **Setting.from_json(contents.setting, len(x0)).of_result(),
     )
     if misfit is None:

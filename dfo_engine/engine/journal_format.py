@@ -23,6 +23,7 @@ FORMAT = "dfo_engine journal"
 SCALAR, FIT = 1, 2
 _MAGIC = json.dumps({"format": FORMAT}).encode()[:-1]
 _CHECKSUM = b', "crc": "'
+_BLOCK = 2**16
 
 
 class JournalError(ValueError):
@@ -64,6 +65,8 @@ class Contents:
     weights: dict[str, Any] | None = None
     #: The last line that gives the bounds, the logarithms and the series; see `Setting`.
     setting: dict[str, Any] = field(default_factory=dict)
+    #: The parts of the objective that it was seen to change itself.
+    unsteady: set[str] = field(default_factory=set)
     lines: int = 0
     #: Bytes up to the end of the last whole line; what follows is a write that was cut short.
     size: int = 0
@@ -170,7 +173,8 @@ def _unpack(text: str) -> Vector:
 
 def parse(file: BinaryIO, size: int, path: str) -> Contents:
     """Read the first `size` bytes of a journal, a line at a time, or raise `JournalError`."""
-    contents = Contents()
+    contents, size = Contents(), _without_nuls(file, size)
+    file.seek(0)
     head = file.read(min(size, len(codecs.BOM_UTF8 + _MAGIC)))
     text = head.removeprefix(codecs.BOM_UTF8)
     if not (text.startswith(_MAGIC) or _MAGIC.startswith(text)):
@@ -196,6 +200,16 @@ def parse(file: BinaryIO, size: int, path: str) -> Contents:
     return contents
 
 
+def _without_nuls(file: BinaryIO, size: int) -> int:
+    """Return the size less a tail of NUL bytes, which a power cut leaves for unwritten data."""
+    while size:
+        start = file.seek(max(size - _BLOCK, 0))
+        if kept := len(file.read(size - start).rstrip(b"\0")):
+            return start + kept
+        size = start
+    return 0
+
+
 def _lines(file: BinaryIO, size: int) -> Iterator[bytes]:
     while size > 0 and (line := file.readline(size)):
         size -= len(line)
@@ -204,7 +218,7 @@ def _lines(file: BinaryIO, size: int) -> Iterator[bytes]:
 
 def _runs_on(line: bytes) -> bool:
     """Say whether a last line holds more than the remains of one write."""
-    return len(line.rstrip(b"\0\r").partition(_CHECKSUM)[2]) >= len('12345678"}')
+    return len(line.rstrip(b"\r").partition(_CHECKSUM)[2]) >= len('12345678"}')
 
 
 def _check_version(first_line: bytes, path: str) -> None:
@@ -225,6 +239,7 @@ def _read_line(line: bytes, contents: Contents) -> None:
     if fields["crc"] != f"{zlib.crc32(body):08x}" or fields["line"] != contents.lines + 1:
         raise ValueError("altered, missing or repeated line")
     contents.end = None
+    contents.unsteady.update(fields.get("unsteady", ()))
     if contents.header is None:
         contents.header = fields
         contents.outputs = Outputs() if fields["version"] == FIT else None

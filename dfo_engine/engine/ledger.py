@@ -1,8 +1,8 @@
 """The running totals of a run."""
 
 import math
-from collections.abc import Sequence
-from itertools import compress
+from collections.abc import Iterator, Sequence
+from itertools import chain, compress, count
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,10 @@ class Ledger:
             self._blocks.append(points)
             self.entries += entries
             self.rounds = max(self.rounds, entries[-1].round)
+
+    def rows(self) -> Iterator[tuple[int, Vector, Entry]]:
+        """Yield each evaluation's place in the history, its point and its entry."""
+        return zip(count(), chain.from_iterable(self._blocks), self.entries)
 
     def find(self, x: Vector) -> Entry | None:
         """Return the lowest successful evaluation at `x`, if there is one."""

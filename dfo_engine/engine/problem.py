@@ -12,7 +12,7 @@ import numbers
 import os
 import sys
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import islice
 from types import CodeType
 from typing import Any
@@ -20,18 +20,47 @@ from typing import Any
 import numpy as np
 
 from dfo_engine._warn import warn
+from dfo_engine.engine.fingerprint import CODE, Digest, as_numbers, fingerprint, summary
 from dfo_engine.engine.journal_format import FIT, JournalError
 
 # Data that another BLAS computed differ by less than this, relative to their sum of magnitudes.
 _ROUNDING = 1e-12
 # The header stays short, and containers that hold themselves end.
 _MAX_ARRAYS, _MAX_DEPTH = 100, 4
-# A larger array, which may be mapped from disk, is sampled.
-_MAX_NUMBERS = 2**22
+# The label under which an objective's `fingerprints()` has the measurements that it fits.
+_MEASUREMENTS = "compare"
 
 
-def describe(fun: Callable[..., Any], args: tuple[Any, ...], has_names: bool) -> dict[str, Any]:
-    """Return the header's fields for an objective; they are the same in every process."""
+class Problem:
+    """What a journal can record of an objective; nothing, if the user does the evaluating."""
+
+    def __init__(
+        self, fun: Callable[..., Any] | None = None, args: tuple[Any, ...] = (), named: bool = False
+    ) -> None:
+        self._fun, self._args, self._named = fun, args, named
+        self._roots = {"fun": fun} | {f"args[{k}]": value for k, value in enumerate(args)}
+        self._parts: dict[str, Digest] = {}
+
+    def header(self) -> dict[str, Any]:
+        """Return the header's fields, which are the same in every process."""
+        if self._fun is None:
+            return {"objective": None, "code": None, "data": None}
+        self._parts = fingerprint(self._roots, files=True, commands=True)
+        more = {"python": sys.implementation.cache_tag, "parts": self._parts}
+        return _describe(self._fun, self._args, self._named) | more
+
+    def data(self) -> dict[str, list[float]] | None:
+        """Return the header's field ``data`` as it stands now."""
+        return None if self._fun is None else _describe(self._fun, self._args, self._named)["data"]
+
+    def unsteady(self, *, files: bool) -> list[str]:
+        """Name the parts that have changed since `header`, such as counters, logs and caches."""
+        now = fingerprint(self._roots, files=files, commands=False)
+        return [label for label, digest in now.items() if self._parts.get(label, digest) != digest]
+
+
+def _describe(fun: Callable[..., Any], args: tuple[Any, ...], has_names: bool) -> dict[str, Any]:
+    """Return the fields that every release compares, and whose meaning therefore never changes."""
     if has_names and " at 0x" not in repr(fun):  # such as a CommandObjective, which says it all
         return {"objective": repr(fun), "code": None, "data": _summaries(args, {})}
     bound: dict[str, Any] = {}
@@ -51,7 +80,11 @@ def describe(fun: Callable[..., Any], args: tuple[Any, ...], has_names: bool) ->
 
 
 def check_problem(
-    path: str, header: dict[str, Any], end: dict[str, Any] | None, new: dict[str, Any]
+    path: str,
+    header: dict[str, Any],
+    end: dict[str, Any] | None,
+    unsteady: Collection[str],
+    new: dict[str, Any],
 ) -> None:
     """Compare the `new` header with a journal's own, and raise or warn if they differ."""
     if header["version"] != new["version"]:
@@ -79,6 +112,12 @@ def check_problem(
             "journal another path. If the values of fun do not depend on this change, resume "
             "with lambda x: fun(x, *args) as the objective."
         )
+    edited = _edited(header, new, unsteady)
+    if _MEASUREMENTS in edited:
+        raise JournalError(
+            f"The journal {path} is another problem's: it was written before a change to the "
+            "measurements, or to how they are compared. Give journal another path."
+        )
     old_code, new_code = ((fields.get("code") or "").partition(":") for fields in (header, new))
     if None not in (header["objective"], new["objective"]) and (
         header["objective"] != new["objective"]
@@ -88,12 +127,30 @@ def check_problem(
         doubt = f"when the objective's {changed[0]} held other numbers"
     elif old_code[0] == new_code[0] and old_code != new_code:  # bytecode of one Python compares
         doubt = "before a change to the code of fun or to the text in args"
+    elif edited:
+        doubt = f"before a change to {', '.join(edited[:3])}" + " and more" * (len(edited) > 3)
     else:
         return
     warn(
         f"The journal {path} was written {doubt}. Its values are reused; if the problem has "
-        "changed, they are wrong, so give journal another path."
+        "changed, they are wrong, so give journal another path. verify_journal spends one "
+        "evaluation to find out."
     )
+
+
+def _edited(header: dict[str, Any], new: dict[str, Any], unsteady: Collection[str]) -> list[str]:
+    """Name the parts that both headers have, and that differ."""
+
+    def same(label: str, old: Digest, now: Digest) -> bool:
+        if isinstance(old, list) and isinstance(now, list):
+            return _close(now, old)
+        if label.startswith(CODE) and header.get("python") != new.get("python"):
+            return True
+        return str(old).partition("@")[0] == str(now).partition("@")[0]
+
+    before, parts = header.get("parts") or {}, new.get("parts") or {}
+    shared = (label for label in parts if label in before and label not in unsteady)
+    return [label.rstrip("'") for label in shared if not same(label, before[label], parts[label])]
 
 
 def _instructions(code: Any) -> Any:
@@ -105,21 +162,17 @@ def _instructions(code: Any) -> Any:
 
 def _summaries(args: tuple[Any, ...], bound: dict[str, Any]) -> dict[str, list[float]]:
     """Summarise the numbers in `args`, then the floats and arrays that the objective holds."""
-    # Its integers and lists are left out: they are mostly counters and logs.
     held = {name: value for name, value in bound.items() if isinstance(value, float | np.ndarray)}
     named = {f"args[{k}]": value for k, value in enumerate(args)} | held
     arrays = (found for name, value in named.items() for found in _arrays(name, value, 0))
-    return {name: _summary(array) for name, array in islice(arrays, _MAX_ARRAYS)}
+    return {name: summary(array) for name, array in islice(arrays, _MAX_ARRAYS)}
 
 
 def _arrays(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
     """Yield each array of numbers within `value`, with the expression that leads to it."""
-    if isinstance(value, numbers.Number | list | tuple | np.ndarray) or hasattr(value, "iloc"):
-        with contextlib.suppress(Exception):  # ragged, or not numbers
-            array = np.asarray(value)
-            if array.dtype.kind in ("fiucb" if array.ndim else "fiuc") and array.size:
-                yield name, array
-                return
+    if (array := as_numbers(value)) is not None:
+        yield name, array
+        return
     parts: Any = ()
     if isinstance(value, Mapping) or (hasattr(value, "iloc") and hasattr(value, "columns")):
         parts = ((f"[{key!r}]", part) for key, part in value.items())
@@ -130,16 +183,6 @@ def _arrays(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
     if depth < _MAX_DEPTH:
         for suffix, part in islice(parts, _MAX_ARRAYS):
             yield from _arrays(name + suffix, part, depth + 1)
-
-
-def _summary(array: Any) -> list[float]:
-    """Return a count, the sum of magnitudes and a weighted sum; a hash would trip on rounding."""
-    sample = array.flat[:: -(-array.size // _MAX_NUMBERS)]
-    with np.errstate(all="ignore"):
-        values = np.asarray(sample.real + 2 * sample.imag, dtype=np.float64)
-        values = np.where(np.isfinite(values), values, 0.0)
-        sums = [np.abs(values).sum(), (values * np.cos(np.arange(len(values)))).sum()]
-    return [array.size, *np.nan_to_num(sums).tolist()]
 
 
 def _close(new: list[float], old: list[float] | None) -> bool:

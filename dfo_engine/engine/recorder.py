@@ -10,8 +10,9 @@ from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.engine import journal_format
 from dfo_engine.engine.history import Entry
-from dfo_engine.engine.journal import Journal
+from dfo_engine.engine.journal import Journal, SecondWriter
 from dfo_engine.engine.journal_format import Record
+from dfo_engine.engine.problem import Problem
 from dfo_engine.engine.setting import Setting
 from dfo_engine.fit.result import Jacobian
 
@@ -19,11 +20,16 @@ from dfo_engine.fit.result import Jacobian
 class Recorder:
     """Replays a journal's last segment batch by batch, and appends what is new."""
 
-    def __init__(self, journal: Journal, weights: dict[str, Any] | None, setting: Setting) -> None:
-        self._journal = journal
+    def __init__(
+        self, journal: Journal, weights: dict[str, Any] | None, setting: Setting, problem: Problem
+    ) -> None:
+        self._journal, self._problem = journal, problem
+        self._has_evaluated = False
         *earlier, last = journal.contents.segments
         #: The evaluations of earlier segments, which are kept but not replayed.
         self.earlier = [record for segment in earlier for record in segment.in_order()]
+        #: How many evaluations the journal held.
+        self.count = len(self.earlier) + len(last.records)
         #: Where the last segment started.
         self.start = last.start
         #: The seconds that the run has taken so far.
@@ -102,20 +108,32 @@ class Recorder:
             return
         self._end = {}
         outputs = self._journal.contents.outputs
-        self._write(*(journal_format.record_fields(each, outputs) for each in ready))
+        lines = [journal_format.record_fields(each, outputs) for each in ready]
+        if not self._has_evaluated:  # now, since a run that is killed writes no end
+            self._has_evaluated = True
+            lines[-1] |= self._unsteady(files=True)
+        self._write(*lines)
 
-    def end(self, result: Any, data: Any, jacobian: Jacobian | None) -> None:
+    def end(self, result: Any, jacobian: Jacobian | None) -> None:
         """Note how the run ended, unless the file says so already, and release it."""
         try:
-            fields = journal_format.end_fields(result, data, jacobian)
+            fields = journal_format.end_fields(result, self._problem.data(), jacobian)
             if any(self._end.get(name) != fields[name] for name in ("status", "x")):
-                self._write(fields)
+                # Not files: one that the first evaluation left alone was edited by the user.
+                self._write(fields | self._unsteady(files=False))
         finally:
             self.close()
 
     def close(self) -> None:
         """Release the file."""
         self._journal.close()
+
+    def _unsteady(self, *, files: bool) -> dict[str, list[str]]:
+        """Return the field that names what the objective has newly been seen to change."""
+        known = self._journal.contents.unsteady
+        labels = [label for label in self._problem.unsteady(files=files) if label not in known]
+        known.update(labels)
+        return {"unsteady": labels} if labels else {}
 
     def _remember(self, records: Iterable[Record]) -> None:
         self._known = {r.x.tobytes(): r.entry for r in records if math.isfinite(r.entry.fun)}
@@ -127,6 +145,13 @@ class Recorder:
             lines, self._setting = (self._setting, *lines), None
         try:
             self._journal.append(*lines)
+        except SecondWriter:
+            self.failure = Ending(
+                Status.JOURNAL_FAILED,
+                f"Stopped: another run is writing to the journal {self._journal.path}, and the "
+                "file system's lock did not keep it out. The result holds every evaluation; let "
+                "that run finish, or give journal another path.",
+            )
         except OSError as error:
             self.failure = Ending(
                 Status.JOURNAL_FAILED,

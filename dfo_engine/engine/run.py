@@ -1,7 +1,9 @@
 """One run, an evaluation at a time. It owns the budget, the history, the journal and the stop."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from bisect import bisect
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from dfo_engine import _checks
 from dfo_engine._outcome import Outcome
+from dfo_engine._seeds import seeds_at
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
@@ -18,6 +21,7 @@ from dfo_engine.engine.journal import Journal, PathLike
 from dfo_engine.engine.journal_format import Record, header_fields, weights_fields
 from dfo_engine.engine.ledger import Ledger
 from dfo_engine.engine.outputs import Outputs
+from dfo_engine.engine.problem import Problem
 from dfo_engine.engine.recorder import Recorder
 from dfo_engine.engine.repeats import Repeats
 from dfo_engine.engine.runner import Request, Runner
@@ -29,14 +33,10 @@ from dfo_engine.fit.misfit import Misfit
 from dfo_engine.fit.result import Jacobian, describe_fit
 
 
-def _no_objective() -> dict[str, Any]:
-    return {"objective": None, "code": None, "data": None}
-
-
 class Run:
     """What `Optimizer` and the driver both hold: `ask`, `record` each point, then `proceed`.
 
-    The options are those of `minimize`. A fit has a `misfit`, and `problem` returns what a journal
+    The options are those of `minimize`. A fit has a `misfit`, and `problem` has what a journal
     can record of the objective, which may have `names`, a `grid` and the `series` that it fits.
     """
 
@@ -46,7 +46,7 @@ class Run:
         *,
         misfit: Misfit | None,
         names: list[str] | None = None,
-        problem: Callable[[], dict[str, Any]] = _no_objective,
+        problem: Problem | None = None,
         grid: Grid | None = None,
         series: Sequence[Series] = (),
         method: Any,
@@ -69,7 +69,7 @@ class Run:
         self._setting = Setting(space.lower, space.upper, space.log, series)
         has_repeats = grid is not None and grid.is_coarse and not grid.repeats
         self._repeats = Repeats() if has_repeats else None
-        self._misfit, self._problem = misfit, problem
+        self._misfit, self._problem = misfit, problem or Problem()
         self._workers = 1 if workers is None else _checks.count("workers", workers)
         n = int(space.free.sum())
         self.rules = StopRules(n, self._workers, max_evals, max_time, f_target, callback)
@@ -93,7 +93,8 @@ class Run:
         file = None
         if journal is not None:
             file = Journal(
-                journal, header_fields(space.given, names, problem(), misfit is not None)
+                journal,
+                header_fields(space.given, names, self._problem.header(), misfit is not None),
             )
         try:
             if file is not None:
@@ -112,6 +113,23 @@ class Run:
     def ask(self) -> Matrix:
         """Return the points of the open batch that are still to be evaluated."""
         return self._request.points.take(self._pending, axis=0)
+
+    def seeds(self, places: Iterable[int] | None = None) -> list[int]:
+        """Return the seeds for some places in the history, or else for the rows of `ask`."""
+        return seeds_at(
+            self._runner.seed, self._places(self._pending) if places is None else places
+        )
+
+    def successes(self) -> Iterator[tuple[int, Vector, Entry]]:
+        """Yield the place, point and entry of each success, those of the open batch included."""
+        slots = sorted(self._finished)
+        points, entries = self._request.points[slots], map(self._finished.__getitem__, slots)
+        rows = chain(self.ledger.rows(), zip(self._places(slots), points, entries, strict=True))
+        return (row for row in rows if row[2].outcome == "ok")
+
+    def _places(self, slots: Iterable[int]) -> Iterator[int]:
+        first, reused = len(self.ledger.entries), sorted(self._reused)
+        return (first + slot - bisect(reused, slot) for slot in slots)
 
     def is_start(self, row: int) -> bool:
         """Say whether a row of `ask` is x0."""
@@ -171,7 +189,12 @@ class Run:
         if self._has_solution():
             self.ledger.prefer(self._space.to_user(np.array([self._runner.context.solution]))[0])
         if self._recorder is not None:
-            self._recorder.end(self._plain_result(), self._problem()["data"], self._jacobian())
+            self._recorder.end(self._plain_result(), self._jacobian())
+
+    def release(self) -> None:
+        """Let go of the journal without writing to it."""
+        if self._recorder is not None:
+            self._recorder.close()
 
     def result(self) -> OptimizeResult:
         """Return the result; before the end, its ``status`` is None."""
@@ -189,6 +212,7 @@ class Run:
             runner.iterations,
             surrogate_gain=runner.surrogate_gain,
             noise=runner.context.noise,
+            n_from_journal=0 if self._recorder is None else self._recorder.count,
             **self._setting.of_result(),
         )
 
@@ -297,7 +321,7 @@ class Run:
             journal.contents.rescore(self._misfit)
             self.ledger.outputs = journal.contents.outputs
             weights = weights_fields(self._misfit, self._space.lower, self._space.upper)
-        self._recorder = recorder = Recorder(journal, weights, self._setting)
+        self._recorder = recorder = Recorder(journal, weights, self._setting, self._problem)
         self._absorb(recorder.earlier)
         self._recall()
         self._earlier_time = recorder.time

@@ -57,7 +57,7 @@ class Runner:
         self._surrogate = surrogate
         self._tol = None if tol is None else _checks.positive("tol", tol, or_zero=True)
         self._noise = None if noise is None else _checks.positive("noise", noise, or_zero=True)
-        self._seed = _read_seed(random_state)
+        self.seed = _read_seed(random_state)
         self._warned: set[str] = set()
         self._warnings: list[str] = []
         self.start(None)
@@ -75,7 +75,7 @@ class Runner:
         if self._surrogate is not None:
             from dfo_engine.surrogates.adapter import Model  # scikit-learn is slow to import
 
-            model = Model(self._surrogate, self._seed)
+            model = Model(self._surrogate, self.seed)
             if self._built_in or not self._auto:  # a user's method may never fit it
                 model.check_size(n)
         self.context = Context(
@@ -84,7 +84,7 @@ class Runner:
             workers=self._workers,
             tol=self._tol,
             noise=self._noise,
-            rng=np.random.default_rng(self._seed),
+            rng=np.random.default_rng(self.seed),
             magnitudes=space.magnitudes(),
             snap=space.snap,
             resolution=space.resolution,

@@ -1,4 +1,4 @@
-"""The first code that a child process runs, from its source and before any import of ours.
+"""The first code that a new interpreter runs, as a script and before any import of ours.
 
 Importing the package loads SciPy, which would take most of the start-up time of a worker. So
 the package's `__init__` is put off until an objective asks for one of its names.
@@ -27,6 +27,7 @@ def _defer(package: str) -> None:
     sys.modules[package] = module
 
 
-if __name__ == "__child__":  # the parent supplies `job` and `connection`
+if __name__ == "__main__":
+    sys.path[:], sys.argv[:], connection_type, handle, target = pickle.load(sys.stdin.buffer)
     _defer("dfo_engine")
-    pickle.loads(globals()["job"])(globals()["connection"])
+    pickle.loads(target)(connection_type(handle))

@@ -2,13 +2,13 @@
 
 import numbers
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from dfo_engine._outcome import Outcome
-from dfo_engine._types import Matrix
 from dfo_engine.evaluators.base import Pool
 
 THREAD_VARIABLES = (
@@ -85,9 +85,7 @@ class LimitedPool:
         self._pool = pool
         self._limit = ThreadLimit(threads)
 
-    def evaluate(
-        self, points: Matrix, keep_going: Callable[[], bool]
-    ) -> Iterator[tuple[int, Outcome]]:
-        """Yield (row, outcome) for each row of `points`, as soon as it finishes."""
+    def evaluate(self, *batch: Any, **options: Any) -> Iterator[tuple[int, Outcome]]:
+        """Yield (row, outcome) as the pool does."""
         with self._limit.applied():
-            yield from self._pool.evaluate(points, keep_going)
+            yield from self._pool.evaluate(*batch, **options)

@@ -1,9 +1,10 @@
-"""An outcome on its way back from a worker, in a form that always unpickles."""
+"""What passes between a run and its workers: jobs, and news of them that always unpickles."""
 
 import math
 import pickle
 from contextlib import suppress
-from typing import Any, TypeAlias
+from enum import Enum, auto
+from typing import Any, NamedTuple, TypeAlias
 
 import cloudpickle
 import numpy as np
@@ -14,6 +15,56 @@ from dfo_engine.evaluators._objective import Objective, describe
 
 #: The fields of an `Outcome`, with alternative pickles of the exception in the last place.
 Report: TypeAlias = tuple[float | Vector, Kind, float, str, str, tuple[bytes, ...]]
+#: Tickets of jobs, each with a report, an outcome, or one of the kinds of news below.
+News: TypeAlias = list[tuple[int, Any]]
+
+
+class Job(NamedTuple):
+    """One attempt at a point. A job without a point asks only whether the objective loads."""
+
+    ticket: int
+    point: bytes = b""
+    seed: int | None = None
+
+
+class Signal(Enum):
+    """News of a job. Any news but `STARTED` and `DELAYED` is the last of its job."""
+
+    STARTED = auto()
+    #: Its process died, and it will start once more.
+    DELAYED = auto()
+    #: It was told to stop, and had not finished.
+    STOPPED = auto()
+    #: It did not run, through no fault of the point.
+    RETURNED = auto()
+    #: The answer to a job without a point.
+    LOADED = auto()
+
+
+class Lost(NamedTuple):
+    """News that a job vanished with more than its own process, so that it may be innocent."""
+
+    how: str
+    #: How many losses this counts for.
+    weight: int = 1
+
+
+class NeedsWorker(NamedTuple):
+    """News that the objective failed for want of a dask worker, which a child does not have."""
+
+    report: Report
+
+
+class Unloadable(NamedTuple):
+    """News that a worker raised, or died, while it loaded the objective."""
+
+    why: str
+    died: bool = False
+
+
+def is_last(news: object) -> bool:
+    """Tell whether a job has ended with this news."""
+    return news is not Signal.STARTED and news is not Signal.DELAYED
 
 
 class RemoteTraceback(Exception):
@@ -25,13 +76,22 @@ def encode(x: Vector) -> bytes:
     return np.asarray(x, dtype="<f8").tobytes()
 
 
-def evaluate_and_report(objective: Objective, point: bytes) -> Report:
+def evaluate_encoded(objective: Objective, point: bytes, seed: int | None) -> Outcome:
     """Evaluate an encoded point, on a worker."""
     try:
-        outcome = objective.evaluate(np.frombuffer(point, dtype="<f8").astype(np.float64))
+        return objective.evaluate(np.frombuffer(point, dtype="<f8").astype(np.float64), seed)
     except KeyboardInterrupt:
-        outcome = Outcome(math.nan, "error", error=KeyboardInterrupt())
+        return Outcome(math.nan, "error", error=KeyboardInterrupt())
+
+
+def report_of(outcome: Outcome) -> Report:
+    """Return an outcome in the form in which it travels."""
     return (*outcome[:5], () if outcome.error is None else _pickles_of(outcome.error))
+
+
+def evaluate_and_report(objective: Objective, job: tuple[bytes, int | None]) -> Report:
+    """Evaluate an encoded point with its seed, on a worker."""
+    return report_of(evaluate_encoded(objective, *job))
 
 
 def timed_out(timeout: float, duration: float) -> Report:

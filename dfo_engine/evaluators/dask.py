@@ -2,12 +2,16 @@
 
 import reprlib
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from dfo_engine._pace import Pace
 from dfo_engine.evaluators._cores import check_workers, core_count
-from dfo_engine.evaluators._objective import bind
+from dfo_engine.evaluators._dispatch import Dispatcher
+from dfo_engine.evaluators._objective import Objective
+from dfo_engine.evaluators._payload import pack
 from dfo_engine.evaluators.base import Evaluator, Pool
 
 if TYPE_CHECKING:
@@ -74,22 +78,20 @@ class DaskEvaluator(Evaluator):
         return DaskEvaluator(self._client, workers=min(workers, self._workers or workers))
 
     @contextmanager
-    def open(
-        self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
-    ) -> Iterator[Pool]:
-        """Join or start the cluster for one run; leaving the context stops what it started."""
-        objective, timeout = bind(fun, args, timeout)
-        payload = objective.pack()
+    def _open(self, objective: Objective, pace: Pace) -> Iterator[Pool]:
+        payload = cache(lambda share: pack(objective, (self._workers or 2) if share else 1, share))
+        payload(True)  # to refuse what cannot be sent before anything starts
 
+        from dfo_engine.evaluators._dask.crew import DaskCrew
         from dfo_engine.evaluators._dask.local import local_cluster
-        from dfo_engine.evaluators._dask.pool import open_pool
 
         with ExitStack() as stack:
-            client, local = self._client, None
+            client, spread = self._client, None
             if client is None:
-                client, local = stack.enter_context(local_cluster(self.workers))
+                client, spread = stack.enter_context(local_cluster(self.workers))
             _check_usable(client)
-            yield stack.enter_context(open_pool(client, payload, timeout, self._workers, local))
+            crew = DaskCrew(client, payload, pace, self._workers or sys.maxsize, spread)
+            yield Dispatcher(stack.enter_context(closing(crew)), pace)
 
 
 def _check_usable(client: "Client") -> None:
@@ -103,5 +105,12 @@ def _check_usable(client: "Client") -> None:
 
 def _requested(cluster: object) -> int:
     """Count the threads that a cluster was scaled to, such as jobs still in a batch queue."""
-    options = [spec.get("options", {}) for spec in getattr(cluster, "worker_spec", {}).values()]
-    return sum(option.get("nthreads") or option.get("cores") or 1 for option in options)
+    import dask
+
+    def threads(spec: dict[str, Any]) -> int:
+        options = spec.get("options", {})
+        section = options.get("config_name") or getattr(spec.get("cls"), "config_name", None)
+        cores = options.get("cores") or dask.config.get(f"jobqueue.{section}.cores", None)
+        return options.get("nthreads") or cores or 1
+
+    return sum(map(threads, getattr(cluster, "worker_spec", {}).values()))

@@ -1,31 +1,41 @@
 """Evaluation on a `concurrent.futures.Executor` that belongs to the user."""
 
 import os
+import pickle
+import sys
 import uuid
-import warnings
-from collections import OrderedDict, deque
-from collections.abc import Callable, Iterator
+from collections import OrderedDict
+from collections.abc import Iterator
 from concurrent.futures import (
-    FIRST_COMPLETED,
     BrokenExecutor,
     Executor,
     Future,
+    ProcessPoolExecutor,
     ThreadPoolExecutor,
-    wait,
 )
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
-import numpy as np
-
 from dfo_engine._outcome import Outcome
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._pace import Pace
+from dfo_engine._warn import warn
+from dfo_engine.evaluators._children import Children
 from dfo_engine.evaluators._cores import LimitedPool, ThreadLimit, core_count, thread_share
-from dfo_engine.evaluators._objective import Objective, bind_untimed, describe, unpack
-from dfo_engine.evaluators._report import Report, encode, evaluate_and_report, read_report
-from dfo_engine.evaluators._threads import Interruptible
+from dfo_engine.evaluators._dispatch import LOSSES_TO_RUN_ALONE, Dispatcher
+from dfo_engine.evaluators._objective import Objective, describe
+from dfo_engine.evaluators._payload import pack, unpack
+from dfo_engine.evaluators._private import Interruptible, size_of
+from dfo_engine.evaluators._report import (
+    Job,
+    Lost,
+    News,
+    Report,
+    Signal,
+    evaluate_and_report,
+    evaluate_encoded,
+)
 from dfo_engine.evaluators.base import Evaluator, Pool
-from dfo_engine.evaluators.joblib import JoblibEvaluator
 
 # An objective of up to this many bytes costs less to send with each point than to ask for.
 SMALL_PAYLOAD = 16_384
@@ -35,17 +45,17 @@ KEPT_OBJECTIVES = 2
 _loaded: OrderedDict[str, tuple[Objective, ThreadLimit]] = OrderedDict()
 
 
-def _evaluate_remotely(run: str, payload: bytes | None, width: int, point: bytes) -> Report | None:
+def _evaluate_remotely(run: str, payload: bytes | None, width: int, job: bytes) -> Report | None:
     """Evaluate in a worker; return None if it first needs the objective."""
     if (entry := _loaded.get(run)) is None:
         if payload is None:
             return None
-        entry = _loaded[run] = unpack(payload), ThreadLimit(thread_share(width))
+        entry = _loaded[run] = unpack(payload)[0], ThreadLimit(thread_share(width))
         if len(_loaded) > KEPT_OBJECTIVES:
             _loaded.popitem(last=False)
     objective, limit = entry
     with limit.applied():
-        return evaluate_and_report(objective, point)
+        return evaluate_and_report(objective, pickle.loads(job))
 
 
 class ExecutorEvaluator(Evaluator):
@@ -55,8 +65,7 @@ class ExecutorEvaluator(Evaluator):
 
     def __init__(self, executor: Executor, workers: int | None = None) -> None:
         self._executor = executor
-        # Executors have no public size; these are the names in the standard library and mpi4py.
-        size = getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
+        size = size_of(executor)
         self._workers: int = workers or size or core_count()
         self._at_once: int = min(self._workers, size or self._workers)
 
@@ -72,32 +81,31 @@ class ExecutorEvaluator(Evaluator):
         return ExecutorEvaluator(self._executor, workers)
 
     @contextmanager
-    def open(
-        self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
-    ) -> Iterator[Pool]:
-        """Return a context that gives the pool of one run."""
-        objective = bind_untimed(self, fun, args, timeout)
+    def _open(self, objective: Objective, pace: Pace) -> Iterator[Pool]:
+        payload = _payload_for(self._executor, objective, self._at_once)
         with ExitStack() as stack:
-            payload = _payload_for(self._executor, objective)
-            pool = _ExecutorPool(self._executor, objective, payload, self._at_once, stack)
+            crew = _ExecutorCrew(self._executor, objective, payload, self._at_once, stack)
+            pool = Dispatcher(crew, pace)
             yield LimitedPool(pool, thread_share(self._at_once)) if payload is None else pool
 
 
-def _payload_for(executor: Executor, objective: Objective) -> bytes | None:
+def _payload_for(executor: Executor, objective: Objective, width: int) -> bytes | None:
     """Return the pickled objective, or None for an executor that runs in this process."""
     if type(executor).__name__ != "InterpreterPoolExecutor" and isinstance(
         executor, ThreadPoolExecutor
     ):
         return None
     try:
-        return objective.pack()
+        return pack(objective, width, share_files=isinstance(executor, ProcessPoolExecutor))
     except TypeError:
         if executor.submit(os.getpid).result() == os.getpid():
             return None
         raise
 
 
-class _ExecutorPool:
+class _ExecutorCrew:
+    """The slots of an executor."""
+
     def __init__(
         self,
         executor: Executor,
@@ -106,87 +114,81 @@ class _ExecutorPool:
         width: int,
         stack: ExitStack,
     ) -> None:
-        self._executor = executor
-        self._objective = objective
-        self._width = width
-        self._stack = stack
+        self._done: SimpleQueue[tuple[Job, Future[Any]]] = SimpleQueue()
+        self._executor, self._objective, self._payload = executor, objective, payload
+        self._width, self._stack = width, stack
         self._run = uuid.uuid4().hex
-        self._payload = payload
         self._limit = ThreadLimit(thread_share(width))
-        self._successor: Pool | None = None
         self._calls = Interruptible()
-        stack.callback(self._calls.interrupt)
+        self._futures: dict[int, Future[Any]] = {}
+        self._reserved = False
+        self._news: News = []
+        self._successor: Children | None = None
+        stack.callback(lambda: self.stop(list(self._futures)))
 
-    def evaluate(
-        self, points: Matrix, keep_going: Callable[[], bool]
-    ) -> Iterator[tuple[int, Outcome]]:
-        left = dict.fromkeys(range(len(points)))
-        if self._successor is None:
-            try:
-                for row, outcome in self._on_executor(points, keep_going):
-                    del left[row]
-                    yield row, outcome
-                return
-            except BrokenExecutor as error:
-                self._successor = self._take_over(error)
-        rows = list(left)
-        for index, outcome in self._successor.evaluate(points[rows], keep_going):
-            yield rows[index], outcome
+    def offer(self, job: Job, alone: bool) -> bool:
+        if self._successor is not None:
+            return not self._futures and self._successor.offer(job, alone)
+        if len(self._futures) >= (1 if alone or self._reserved else self._width):
+            return False
+        self._reserved = alone
+        self._submit(job, with_payload=False)
+        self._news.append((job.ticket, Signal.STARTED))
+        return True
 
-    def _take_over(self, error: BrokenExecutor) -> Pool:
-        """Carry on in joblib workers: one crash breaks an executor, and it names no culprit."""
-        if self._payload is None:
-            raise error
-        local = hasattr(self._executor, "_processes")
-        width = self._width if local else min(self._width, core_count())
-        warnings.warn(
-            f"The {type(self._executor).__name__} is broken ({describe(error)}) and cannot be "
-            f"restarted. The run carries on in {width} joblib workers on this machine.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return self._stack.enter_context(JoblibEvaluator(width).open(*self._objective, None))
+    def stop(self, tickets: list[int]) -> None:
+        self._calls.interrupt(tickets)
+        for future in filter(None, map(self._futures.get, tickets)):
+            future.cancel()
+        if self._successor is not None:
+            self._successor.stop(tickets)
 
-    def _on_executor(
-        self, points: Matrix, keep_going: Callable[[], bool]
-    ) -> Iterator[tuple[int, Outcome]]:
-        waiting = deque((row, False) for row in range(len(points)))
-        running: dict[Future[Any], int] = {}
-        broken = None
-        try:
-            while True:
-                while waiting and len(running) < self._width and not broken and keep_going():
-                    row, with_payload = waiting.popleft()
-                    try:
-                        running[self._submit(points[row], with_payload)] = row
-                    except BrokenExecutor as error:
-                        broken = error
-                if not running:
-                    break
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    row = running.pop(future)
-                    try:
-                        result = future.result()
-                    except BrokenExecutor as error:
-                        broken = error  # raised last, so that finished points are kept
-                        continue
-                    if result is None:
-                        waiting.appendleft((row, True))
-                    else:
-                        yield row, result if self._payload is None else read_report(result)
-        finally:
-            for future in running:
-                future.cancel()
-        if broken:
-            raise broken
+    def wait(self, seconds: float, backlog: int) -> News:
+        if self._successor is not None and not self._futures:
+            return self._successor.wait(seconds, backlog)
+        news, self._news = self._news, []
+        with suppress(Empty):
+            job, future = self._done.get(timeout=0 if news else seconds)
+            del self._futures[job.ticket]
+            if (result := self._result(job, future)) is not None:
+                self._reserved = False
+                return [*news, (job.ticket, result)]
+            self._submit(job, with_payload=True)
+        return news
 
-    def _evaluate_here(self, x: Vector) -> Outcome:
+    def _result(self, job: Job, future: Future[Any]) -> Any:
+        if job.ticket in self._calls.interrupted:
+            return Signal.STOPPED
+        error = future.exception()
+        if isinstance(error, getattr(sys.modules.get("distributed"), "KilledWorker", ())):
+            return Lost("dask workers in turn", LOSSES_TO_RUN_ALONE)  # dask has retried it
+        if not isinstance(error, BrokenExecutor) or self._payload is None:
+            return future.result()
+        if self._successor is None:  # one crash breaks an executor, and it names no culprit
+            local = isinstance(self._executor, ProcessPoolExecutor)
+            width = self._width if local else min(self._width, core_count())
+            warn(
+                f"The {type(self._executor).__name__} is broken ({describe(error)}) and cannot be "
+                f"restarted. The run carries on in {width} joblib workers on this machine."
+            )
+            self._successor = Children(self._payload, width, thread_share(width), watched=True)
+            self._stack.callback(self._successor.close)
+        return Signal.RETURNED
+
+    def _evaluate_here(self, job: Job) -> Outcome | None:
         with self._limit.applied():
-            return self._calls.call(self._objective.evaluate, x)
+            return self._calls.call(job.ticket, evaluate_encoded, self._objective, *job[1:])
 
-    def _submit(self, x: Vector, with_payload: bool) -> Future[Any]:
-        if self._payload is None:
-            x = np.array(x, dtype=np.float64)
-            return self._executor.submit(self._evaluate_here, x)
-        payload = self._payload if with_payload or len(self._payload) <= SMALL_PAYLOAD else None
-        return self._executor.submit(_evaluate_remotely, self._run, payload, self._width, encode(x))
+    def _submit(self, job: Job, with_payload: bool) -> None:
+        future: Future[Any] = Future()
+        try:
+            if (payload := self._payload) is None:
+                future = self._executor.submit(self._evaluate_here, job)
+            else:
+                sent = payload if with_payload or len(payload) <= SMALL_PAYLOAD else None
+                task = (self._run, sent, self._width, pickle.dumps(job[1:]))
+                future = self._executor.submit(_evaluate_remotely, *task)
+        except BrokenExecutor as error:
+            future.set_exception(error)
+        self._futures[job.ticket] = future
+        future.add_done_callback(lambda done: self._done.put((job, done)))

@@ -1,18 +1,19 @@
 """Evaluation in processes on this machine."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import Any
 
+from dfo_engine._pace import Pace
+from dfo_engine.evaluators._children import Children
 from dfo_engine.evaluators._cores import check_workers, thread_share
-from dfo_engine.evaluators._objective import bind
-from dfo_engine.evaluators._reaper import Reaper
-from dfo_engine.evaluators._slots import ProcessPool
+from dfo_engine.evaluators._dispatch import Dispatcher
+from dfo_engine.evaluators._objective import Objective
+from dfo_engine.evaluators._payload import pack, unloadable
 from dfo_engine.evaluators.base import Evaluator, Pool
 
 
 class JoblibEvaluator(Evaluator):
-    """Evaluate in joblib's worker processes, which last for the whole run.
+    """Evaluate in processes on this machine, which last for the whole run.
 
     Each worker receives the objective once. A time-out or a crash replaces one worker and
     leaves the others running.
@@ -43,15 +44,9 @@ class JoblibEvaluator(Evaluator):
         return self if workers >= self._workers else JoblibEvaluator(workers)
 
     @contextmanager
-    def open(
-        self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
-    ) -> Iterator[Pool]:
-        """Start the workers for one run; leaving the context stops them."""
-        objective, timeout = bind(fun, args, timeout)
-        payload, threads = objective.pack(), thread_share(self._workers)
-        with (
-            closing(Reaper()) as reaper,
-            closing(ProcessPool(payload, self._workers, threads, timeout, reaper)) as pool,
-        ):
-            pool.start()
-            yield pool
+    def _open(self, objective: Objective, pace: Pace) -> Iterator[Pool]:
+        payload, threads = pack(objective, self._workers), thread_share(self._workers)
+        with closing(Children(payload, self._workers, threads, pace.is_watched)) as children:
+            if failure := children.load():
+                raise unloadable(failure.why)
+            yield Dispatcher(children, pace)

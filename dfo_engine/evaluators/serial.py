@@ -1,15 +1,15 @@
 """Evaluation in the calling process."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
 from dfo_engine._outcome import Outcome
+from dfo_engine._pace import Pace
 from dfo_engine._types import Matrix
 from dfo_engine.evaluators._cores import LimitedPool, thread_share
-from dfo_engine.evaluators._objective import Objective, bind_untimed
+from dfo_engine.evaluators._objective import Objective
 from dfo_engine.evaluators.base import Evaluator, Pool
 
 
@@ -46,11 +46,7 @@ class SerialEvaluator(Evaluator):
         return replay
 
     @contextmanager
-    def open(
-        self, fun: Callable[..., Any], args: tuple[Any, ...], timeout: float | None
-    ) -> Iterator[Pool]:
-        """Return a context that gives the pool of one run."""
-        objective = bind_untimed(self, fun, args, timeout)
+    def _open(self, objective: Objective, pace: Pace) -> Iterator[Pool]:
         pool = _SerialPool(objective)
         yield pool if self._width == 1 else LimitedPool(pool, thread_share(self._width))
 
@@ -60,11 +56,11 @@ class _SerialPool:
         self._objective = objective
 
     def evaluate(
-        self, points: Matrix, keep_going: Callable[[], bool]
+        self, points: Matrix, keep_going: Callable[[], bool], seeds: Sequence[int] = ()
     ) -> Iterator[tuple[int, Outcome]]:
         points = np.asarray(points, dtype=np.float64)
         evaluate = self._objective.evaluate
         for row in range(len(points)):
             if not keep_going():
                 return
-            yield row, evaluate(points[row].copy())
+            yield row, evaluate(points[row].copy(), seeds[row] if seeds else None)

@@ -32,7 +32,7 @@ def assert_same_run():
     def check(one, other):
         for column in ("x", "fun", "round", "purpose", "outcome"):
             np.testing.assert_array_equal(*(getattr(r.history, column) for r in (one, other)))
-        for key in sorted(one.keys() - {"history"}):
+        for key in sorted(one.keys() - {"history", "n_from_journal"}):
             np.testing.assert_equal(one[key], other[key], key)
 
     return check

@@ -1,5 +1,7 @@
 import codecs
+import errno
 import json
+import os
 import re
 import zlib
 from pathlib import Path
@@ -80,7 +82,8 @@ def test_a_file_cut_at_any_byte_opens(path):
         assert load_journal(path).nfev == sum(end <= size for end in ends)
 
 
-def test_a_file_cut_at_any_byte_resumes(path, monkeypatch):
+@pytest.mark.parametrize("zeros", [0, 70_000], ids=["cut", "zeros after a power cut"])
+def test_a_file_cut_at_any_byte_resumes(zeros, path, monkeypatch):
     monkeypatch.setattr("os.fsync", lambda file: None)  # thousands would take a slow disk minutes
 
     def finish():
@@ -95,7 +98,7 @@ def test_a_file_cut_at_any_byte_resumes(path, monkeypatch):
     whole, expected = path.read_bytes(), load_journal(path).history.x
     ends = [m.end() for m in re.finditer(rb'"evaluation".*}', whole)]
     for size in range(len(whole)):
-        path.write_bytes(whole[:size])
+        path.write_bytes(whole[:size] + bytes(zeros))
         assert finish() == sum(end > size for end in ends)
         result = load_journal(path)
         assert result.status is Status.MAX_EVALS and (result.history.x == expected).all()
@@ -145,3 +148,48 @@ def test_what_cannot_be_trusted_is_refused_untouched(data, message, path):
     assert path.read_bytes() == data and fun.calls == 0 and str(path) in str(caught.value)
     path.write_bytes(b"")
     Optimizer(X0, journal=path).close()  # the refusal has left no lock behind
+
+
+@pytest.fixture
+def node_local_locks(monkeypatch):
+    """Make locks what they are between two nodes under Lustre's localflock."""
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", lambda *_: None)
+
+
+@pytest.mark.parametrize("in_between", [False, True])
+def test_a_second_writer_stops_before_it_does_damage(
+    in_between, path, node_local_locks, monkeypatch
+):
+    def step(run):
+        run.tell([x @ x for x in run.ask()])
+
+    first = Optimizer(X0, journal=path)
+    step(first)
+    second = Optimizer(X0, journal=path)
+    if in_between:  # the second looks at the size, and then the first writes
+        write = os.write
+
+        def overtaken(file, data):
+            monkeypatch.setattr(os, "write", write)
+            step(first)
+            return write(file, data)
+
+        monkeypatch.setattr(os, "write", overtaken)
+    else:
+        step(first)
+    with pytest.warns(RuntimeWarning, match="another run is writing"):
+        step(second)
+    assert second.result().status is Status.JOURNAL_FAILED
+    while not first.done:
+        step(first)
+    assert load_journal(path).nfev == first.result().nfev and first.result().success
+
+
+def test_a_file_system_that_cannot_sync_gets_one_warning(path, monkeypatch):
+    def refuse(file):
+        raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
+
+    monkeypatch.setattr(os, "fsync", refuse)
+    with pytest.warns(RuntimeWarning, match="cannot be synced") as caught:
+        result = minimize(lambda x: x @ x, X0, journal=path)
+    assert len(caught) == 1 and result.success and load_journal(path).nfev == result.nfev

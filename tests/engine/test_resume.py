@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import os
 import signal
 import subprocess
@@ -33,9 +34,9 @@ def carrying_on():
 @both_methods
 def test_a_larger_budget_continues_the_run(method, path, valley, assert_same_run):
     fun, options = valley(), {"method": method, "evaluator": "serial", "workers": 3}
-    for budget in (1, 3, 4, 17, 40):
+    for before, budget in itertools.pairwise((0, 1, 3, 4, 17, 40)):
         result = minimize(fun, X0, journal=path, max_evals=budget, **options)
-        assert len(fun.calls) == budget
+        assert len(fun.calls) == budget and result.n_from_journal == before
     assert_same_run(result, minimize(valley(), X0, max_evals=40, **options))
     assert_same_run(result, load_journal(path))
     assert (np.diff(result.history.time) >= 0).all()
@@ -181,7 +182,8 @@ def test_a_run_that_failures_stopped_goes_on_once_mended(path, valley):
     fun = valley(lambda x: len(fun.calls) > 12)
     with pytest.warns(RuntimeWarning, match="mesh tangled"):
         broken = minimize(fun, X0, journal=path)
-    mended = minimize(valley(), X0, journal=path, max_evals=broken.nfev + 30)
+    with pytest.warns(RuntimeWarning, match="change to the code of fun.fails"):
+        mended = minimize(valley(), X0, journal=path, max_evals=broken.nfev + 30)
     assert broken.status is Status.FAILURES and mended.status is Status.MAX_EVALS
     assert mended.n_failed == broken.n_failed and mended.fun < broken.fun
 
@@ -282,6 +284,7 @@ def test_ctrl_c_releases_the_journal_for_a_resume(path, valley, assert_same_run)
         minimize(fun, X0, journal=path, max_evals=12)
     assert load_journal(path).status is Status.INTERRUPTED
     fun.interrupt_at = None
-    resumed = minimize(fun, X0, journal=path, max_evals=12)
+    with pytest.warns(RuntimeWarning, match="change to fun.interrupt_at"):
+        resumed = minimize(fun, X0, journal=path, max_evals=12)
     assert_same_run(resumed, minimize(rosen, X0, max_evals=12))
     assert len(fun.calls) == 12

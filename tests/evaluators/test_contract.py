@@ -147,7 +147,8 @@ def test_large_args_reach_each_worker_once(back_end, shared, outcomes_of):
         assert pids == {os.getpid()} and not (shared.directory / "loads").exists()
     else:
         loads = [int(pid) for pid in (shared.directory / "loads").read_text().split()]
-        assert pids <= set(loads) and len(loads) == len(set(loads)) <= 2
+        slots = 4 if back_end.name == "dask" else 2
+        assert pids <= set(loads) and len(loads) == len(set(loads)) <= slots
 
 
 def test_a_result_is_yielded_while_its_neighbour_still_runs(shared):

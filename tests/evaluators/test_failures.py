@@ -72,6 +72,19 @@ def test_a_worker_killed_between_batches_costs_no_point(outcomes_of, eventually,
     assert second != first and not is_running(second)
 
 
+def test_a_supervisor_that_is_killed_costs_no_point(tmp_path, outcomes_of, eventually, is_running):
+    def fun(x):
+        if not (tmp_path / "pid").exists():
+            (tmp_path / "pid").write_text(str(os.getpid()))
+            os.kill(os.getppid(), signal.SIGKILL)
+            time.sleep(600)
+        return x[0]
+
+    with JoblibEvaluator(1).open(fun, (), None) as pool:
+        assert outcomes_of(pool, [4])[0].value == 4
+        eventually(lambda: not is_running(int((tmp_path / "pid").read_text())))
+
+
 def test_a_crash_is_noticed_though_a_forked_child_holds_the_pipe(outcomes_of):
     def fun(x):
         if os.fork() == 0:
@@ -105,7 +118,7 @@ def test_a_run_outlives_the_executor_that_a_crash_breaks(outcomes_of):
 def test_leaving_in_mid_batch_stops_the_work_and_keeps_the_users_workers(
     name, request, tmp_path, eventually, is_running
 ):
-    if not os.path.exists(f"/proc/self/task/{os.getpid()}/children"):
+    if name == "threads" and not os.path.exists(f"/proc/self/task/{os.getpid()}/children"):
         pytest.skip("this system does not tell which processes a thread started")
 
     def fun(x):
@@ -128,9 +141,7 @@ def test_leaving_in_mid_batch_stops_the_work_and_keeps_the_users_workers(
     assert not (tmp_path / "carried on").exists()
 
 
-def test_a_worker_exits_in_good_order_though_the_objective_keeps_a_pool(
-    tmp_path, outcomes_of, monkeypatch
-):
+def test_a_worker_exits_in_good_order_though_the_objective_keeps_a_pool(tmp_path, outcomes_of):
     def fun(x):
         import atexit
 
@@ -139,7 +150,6 @@ def test_a_worker_exits_in_good_order_though_the_objective_keeps_a_pool(
         atexit.register((tmp_path / "exited").touch)
         return sum(joblib.Parallel(2)(joblib.delayed(abs)(value) for value in x))
 
-    monkeypatch.setattr("dfo_engine.evaluators._process.EXIT_GRACE", 60)  # for a loaded machine
     with JoblibEvaluator(1).open(fun, (), None) as pool:
         assert outcomes_of(pool, [(-1, 2)])[0].value == 3
     assert (tmp_path / "exited").exists()

@@ -68,3 +68,4 @@ def test_a_stopped_run_leaves_no_process(evaluator, send, number, tmp_path, even
     if number == "SIGINT":
         output = (tmp_path / "log").read_text()
         assert "INTERRUPTED 5.0" in output and "Traceback" not in output
+    assert not list(tmp_path.glob("dfo-*"))

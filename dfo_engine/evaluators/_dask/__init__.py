@@ -1,6 +1,6 @@
 """The parts of the dask back end. Each of these modules imports dask.
 
 Left to itself, dask runs a crashing task four times, blames its neighbours, cannot stop a task
-and spends milliseconds on each. So `pool` chooses the worker for every point, `fleet` keeps
-track of the workers, and `host` runs the points there, where it can stop them.
+and spends milliseconds on each. So `crew` chooses the worker for every point, `fleet` keeps
+track of the workers, and `host` hands the points to supervised children there.
 """

@@ -4,34 +4,34 @@ import logging
 import pickle
 import threading
 import uuid
+from asyncio import CancelledError
+from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from queue import SimpleQueue
-from time import monotonic, sleep
 from typing import Any
 
-from distributed import Client, Future
+from distributed import Client, Future, KilledWorker
 from distributed.comm import get_address_host
 
 from dfo_engine.evaluators._dask import host
-from dfo_engine.evaluators._objective import unloadable
-from dfo_engine.evaluators._process import EXIT_GRACE
-from dfo_engine.evaluators._slots import MAX_FAILED_STARTS
+from dfo_engine.evaluators._dispatch import PATIENCE
+from dfo_engine.evaluators._supervisor import EXIT_GRACE
 
 logger = logging.getLogger("dfo_engine")
 
-# Seconds between looks at the cluster's list of workers: one small request each.
-CENSUS_INTERVAL = 0.25
-# Seconds without a worker before saying so, and between reminders.
-FIRST_NOTICE, NEXT_NOTICE = 1.0, 60.0
 # Copies of the objective under way at once; the scheduler holds each in memory meanwhile.
 MAX_TRANSFERS = 4
 
-#: Work that other threads hand to the thread that runs the optimiser.
-Inbox = SimpleQueue[Callable[[], None]]
+#: For each run, what takes the events of its hosts.
+listeners: dict[str, Callable[[str, bytes | int], None]] = {}
+
+
+def _route(event: tuple[float, Any]) -> None:
+    run, *message = event[1]
+    if listener := listeners.get(run):
+        listener(*message)
 
 
 @dataclass(eq=False)
@@ -41,50 +41,55 @@ class Member:
     address: str
     threads: int
     setup: host.Setup
+    #: Whether the objective runs in the worker itself, and not in its children.
+    in_worker: bool
     #: The objective's bytes on that worker. They die with it, and so do the tasks that use them.
     payload: Future | None = None
     loading: Future | None = None
     ready: bool = False
-    running: int = 0
-    #: Whether it is kept for one suspect point alone.
+    gone: bool = False
+    tickets: set[int] = field(default_factory=set)
+    #: Whether its one job is a suspect, which has the worker to itself.
     reserved: bool = False
 
     @property
-    def free(self) -> int:
-        """How many more points it can take."""
+    def free(self) -> bool:
+        """Whether it can take a job."""
         usable = self.ready and self.payload is not None and self.payload.status == "finished"
-        return self.threads - self.running if usable and not self.reserved else 0
+        return usable and len(self.tickets) < (1 if self.reserved else self.threads)
 
 
 class Fleet:
     """Sends the objective once to each worker, whenever it joins, and notices those that leave.
 
-    Its state changes only in the thread that empties `inbox`.
+    Workers join and leave only in the thread that runs what it hands to `post`. `payload(True)`
+    names the files that the objective has mapped; `payload(False)`, for a worker that lacks them,
+    holds their contents.
     """
 
     def __init__(
-        self, client: Client, payload: bytes, setup: host.Setup, cap: int, inbox: Inbox
+        self,
+        client: Client,
+        payload: Callable[[bool], bytes],
+        setup: host.Setup,
+        cap: int,
+        post: Callable[[Callable[[], None]], None],
     ) -> None:
         self.members: dict[str, Member] = {}
-        self._client = client
-        self._stream = client.scheduler_comm
-        self._payload = payload
-        self._setup = setup
-        self._cap = cap
-        self._inbox = inbox
-        self._ever_loaded = False
-        self._failed_loads = 0
+        self.in_worker = self.ever_loaded = False
+        self._client, self._payload, self._setup = client, payload, setup
+        self._cap, self._post = cap, post
         self._closed = threading.Event()
-        self._transfers = ThreadPoolExecutor(MAX_TRANSFERS)
-        self._census = threading.Thread(target=self._take_census, daemon=True)
-        self._census.start()
+        self._transfers = threading.Semaphore(MAX_TRANSFERS)
+        threading.Thread(target=self._take_census, daemon=True).start()
 
-    def submit(self, member: Member, function: Callable[..., None], *args: Any) -> Future:
+    def submit(self, member: Member, function: Callable[..., Any], *args: Any) -> Future:
         """Run a task of `host` on one worker, and never on another."""
         return self._client.submit(
             function,
             member.payload,
             pickle.dumps(member.setup),  # or dask would take the anchor in it for a dependency
+            member.in_worker,
             *args,
             key=f"dfo-{function.__name__}-{uuid.uuid4().hex}",
             workers=[member.address],
@@ -92,148 +97,112 @@ class Fleet:
             retries=0,
         )
 
+    def call(
+        self, member: Member, function: Callable[..., Any], *args: Any, then: Any = None
+    ) -> None:
+        """Call a function of `host` beside the worker's tasks, and later `then` with its result."""
+
+        def errand() -> None:
+            try:
+                results = self._client.run(
+                    function, member.setup.anchor, *args, workers=[member.address]
+                )
+                if then is not None:
+                    self._post(partial(then, results[member.address]))
+            except Exception:
+                self._post(partial(self.drop, member))
+
+        threading.Thread(target=errand, daemon=True).start()
+
     def probe(self, member: Member) -> None:
         """Give a worker no points until it has had a thread free to load the objective."""
         member.ready = False
-        member.loading = self.submit(member, host.load)
-        member.loading.add_done_callback(lambda _: self._inbox.put(partial(self._loaded, member)))
-
-    def drop(self, member: Member) -> None:
-        """Forget a worker. If it is still in the cluster, it joins again as a new one."""
-        if self.members.get(member.address) is member:
-            del self.members[member.address]
-        for future in filter(None, (member.loading, member.payload)):
-            future.release()
-        member.ready, member.loading, member.payload = False, None, None
-
-    def close(self, wait: bool) -> None:
-        """Stop what the run has on the workers, and leave nothing of it in the cluster."""
-        self._closed.set()
-        self._transfers.shutdown(wait=False, cancel_futures=True)
-        members = list(self.members.values())
-        for member in members:
-            self.drop(member)
-        # In a thread, because a worker that is stuck in C code does not answer. Its host closes
-        # later, on finding the payload gone.
-        if wait and members and self._client.status == "running":
-            farewell = threading.Thread(target=self._see_off, args=(members,), daemon=True)
-            farewell.start()
-            farewell.join(EXIT_GRACE)
-        self._census.join(CENSUS_INTERVAL)
-
-    def _see_off(self, members: list[Member]) -> None:
-        """Return when the hosts have closed and the scheduler has dropped the objective."""
-        client, deadline = self._client, monotonic() + EXIT_GRACE
-        anchors = [member.setup.anchor for member in members]
-        with suppress(Exception):
-            addresses = [member.address for member in members]
-            client.run(host.close, anchors, workers=addresses, on_error="ignore")
-            while any(client.sync(client.scheduler.who_has, keys=anchors).values()):
-                if monotonic() > deadline:
-                    return
-                sleep(0.01)
-
-    def _take_census(self) -> None:
-        while not self._closed.is_set():
-            with suppress(Exception):  # `check_connection` tells if the scheduler is gone
-                self._inbox.put(partial(self._update, self._client.nthreads()))
-            self._closed.wait(CENSUS_INTERVAL)
-
-    def check_connection(self) -> None:
-        """Raise if the client has lost its scheduler, even briefly: no report would come again."""
-        if self._client.status != "running" or self._client.scheduler_comm is not self._stream:
-            raise ConnectionError(
-                "The dask client was closed or lost its scheduler. Connect a new Client; "
-                "a run with a journal resumes where it stopped."
-            )
-
-    def _update(self, threads: dict[str, int]) -> None:
-        for member in list(self.members.values()):
-            emptied = member.payload is not None and member.payload.status != "finished"
-            if member.address not in threads or emptied:
-                self._lost(member)
-        for address in sorted(threads.keys() - self.members.keys()):
-            machine = get_address_host(address)
-            slots = sum(n for other, n in threads.items() if get_address_host(other) == machine)
-            setup = self._setup._replace(
-                anchor=f"dfo-objective-{uuid.uuid4().hex}", neighbours=min(slots, self._cap)
-            )
-            self.members[address] = Member(address, threads[address], setup)
-            self._transfers.submit(self._send, self.members[address])
-
-    def _send(self, member: Member) -> None:
-        try:
-            data = {member.setup.anchor: self._payload}
-            sent = self._client.scatter(data, workers=[member.address], direct=False, timeout=2)
-        except Exception:
-            self._inbox.put(partial(self.drop, member))
-        else:
-            if not self._closed.is_set():
-                self._inbox.put(partial(self._arrived, member, sent[member.setup.anchor]))
-
-    def _arrived(self, member: Member, payload: Future) -> None:
-        if self.members.get(member.address) is member:
-            member.payload = payload
-            self.probe(member)
-
-    def _loaded(self, member: Member) -> None:
-        if member.loading is None or not member.loading.done():
-            return
-        error = task_error(member.loading)
-        if member.loading.status == "finished":
-            member.ready = self._ever_loaded = True
-            member.loading = None
-        elif error is None:
-            self._lost(member)
-        else:
-            self.refuse(member, error, fatal=not self._ever_loaded)
+        threading.Thread(target=self._enlist, args=(member,), daemon=True).start()
 
     def refuse(self, member: Member, error: BaseException, fatal: bool) -> None:
         """Do without a worker that cannot run the objective; raise if the run cannot."""
         if fatal:
             raise error
-        member.ready, member.loading = False, None
+        member.ready = False
         logger.warning("dfo_engine does without the dask worker %s: %s", member.address, error)
 
-    def _lost(self, member: Member) -> None:
-        self._failed_loads += member.loading is not None
-        self.drop(member)
-        if self._failed_loads >= MAX_FAILED_STARTS and not self._ever_loaded:
-            raise unloadable(f"{self._failed_loads} workers died trying")
+    def drop(self, member: Member) -> None:
+        """Forget a worker. If it is still in the cluster, it joins again as a new one."""
+        if self.members.get(member.address) is member:
+            del self.members[member.address]
+        member.gone, member.ready = True, False
+        for future in filter(None, (member.loading, member.payload)):
+            future.release()
+
+    def close(self) -> None:
+        """Stop what the run has on the workers, and leave nothing of it in the cluster."""
+        self._closed.set()
+        members = list(self.members.values())
+
+        def see_off() -> None:
+            with suppress(Exception):
+                anchors, addresses = [m.setup.anchor for m in members], [m.address for m in members]
+                self._client.run(host.close, anchors, workers=addresses, on_error="ignore")
+
+        for member in members:
+            self.drop(member)
+        # In a thread, because a worker that is stuck does not answer. Its host closes later, on
+        # finding the payload gone.
+        if members and self._client.status == "running":
+            farewell = threading.Thread(target=see_off, daemon=True)
+            farewell.start()
+            farewell.join(EXIT_GRACE)
+
+    def _take_census(self) -> None:
+        while not self._closed.is_set():
+            with suppress(Exception):  # the client's status tells if the scheduler is gone
+                self._post(partial(self._update, self._client.nthreads()))
+            self._closed.wait(PATIENCE)
+
+    def _update(self, threads: dict[str, int]) -> None:
+        for member in list(self.members.values()):
+            emptied = member.payload is not None and member.payload.status != "finished"
+            if member.address not in threads or emptied:
+                self.drop(member)
+        if not (joined := sorted(threads.keys() - self.members.keys())):
+            return
+        self._client.subscribe_topic(self._setup.topic, _route)  # again, in case it reconnected
+        slots: Counter[str] = Counter()
+        for address, number in threads.items():
+            slots[get_address_host(address)] += number
+        for address in joined:
+            children = threads[address] if slots.total() <= self._cap else 0
+            setup = self._setup._replace(
+                children=children,
+                neighbours=min(slots[get_address_host(address)], self._cap),
+            )
+            self.members[address] = Member(address, threads[address], setup, self.in_worker)
+            self.probe(self.members[address])
+
+    def _enlist(self, member: Member, share: bool = True) -> None:
+        """Send the objective, unless the worker has it, and wait until it is loaded."""
+        try:
+            if member.payload is None or not share:
+                anchor = f"dfo-objective-{uuid.uuid4().hex}"
+                with self._transfers:
+                    data, place = {anchor: self._payload(share)}, [member.address]
+                    sent = self._client.scatter(data, workers=place, direct=False, timeout=2)
+                member.payload, member.setup = sent[anchor], member.setup._replace(anchor=anchor)
+            if not member.gone:
+                member.loading = self.submit(member, host.load)
+                member.in_worker = member.loading.result() or self.in_worker
+                member.ready = self.ever_loaded = True
+                return self._post(lambda: None)  # wakes the run
+        except (Exception, CancelledError):
+            if member.loading is not None and (error := task_error(member.loading)):
+                member.loading = None
+                if share and len(self._payload(False)) > len(self._payload(True)):
+                    return self._enlist(member, share=False)
+                return self._post(partial(self.refuse, member, error, not self.ever_loaded))
+        self._post(partial(self.drop, member))
 
 
 def task_error(future: Future) -> BaseException | None:
     """Return what a task raised; None if it succeeded or was lost with its worker."""
-    if future.status != "error":
-        return None
-    error = future.exception()
-    return None if type(error).__name__ in ("KilledWorker", "CancelledError") else error
-
-
-class Notice:
-    """Says, now and then, that the run is waiting for workers."""
-
-    def __init__(self, address: str) -> None:
-        self._address = address
-        self._since: float | None = None
-        self._due = FIRST_NOTICE
-
-    def update(self, waiting: bool, present: int) -> None:
-        """Note whether the run is held up, with `present` workers in the cluster."""
-        if not waiting:
-            if self._due > FIRST_NOTICE:
-                logger.warning("dfo_engine has a dask worker and carries on.")
-            self._since, self._due = None, FIRST_NOTICE
-            return
-        self._since = self._since or monotonic()
-        waited = monotonic() - self._since
-        # Workers that are there but still importing the objective deserve more patience.
-        if waited >= self._due * (10 if present and self._due == FIRST_NOTICE else 1):
-            self._due = waited + NEXT_NOTICE
-            state = f"{present}, busy or unable to load fun" if present else "none"
-            logger.warning(
-                "dfo_engine is waiting for workers: after %.0f s the dask cluster at %s has %s.",
-                waited,
-                self._address,
-                state,
-            )
+    error = future.exception() if future.status == "error" else None
+    return None if isinstance(error, KilledWorker | ConnectionAbortedError) else error

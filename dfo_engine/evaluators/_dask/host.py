@@ -1,227 +1,193 @@
-"""What runs on a dask worker: the objective of one run, and the threads that call it."""
+"""What runs on a dask worker: the tasks that pass a run's jobs to its children."""
 
 import asyncio
-import contextvars
+import multiprocessing
 import pickle
 import threading
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
-from queue import Empty, SimpleQueue
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from itertools import count
 from typing import Any, NamedTuple
 
-from distributed import get_worker
-from distributed.worker import thread_state
+from distributed import Status, Worker, get_worker
 
+from dfo_engine.evaluators._children import Children
 from dfo_engine.evaluators._cores import ThreadLimit, thread_share
-from dfo_engine.evaluators._objective import unpack
-from dfo_engine.evaluators._process import EXIT_GRACE
-from dfo_engine.evaluators._reaper import Reaper
-from dfo_engine.evaluators._report import Report, evaluate_and_report
-from dfo_engine.evaluators._slots import POLL_INTERVAL, ProcessPool
-from dfo_engine.evaluators._threads import Interruptible
+from dfo_engine.evaluators._objective import Objective
+from dfo_engine.evaluators._payload import unloadable, unpack
+from dfo_engine.evaluators._private import Interruptible
+from dfo_engine.evaluators._report import Job, Lost, News, Signal, evaluate_and_report, is_last
+from dfo_engine.evaluators._supervisor import POLL_INTERVAL
+
+# The scheduler keeps a topic's last thousand events, so news of more bytes must be fetched.
+MAX_EVENT = 32_768
 
 
 class Setup(NamedTuple):
     """What a worker must know of a run, beside the objective."""
 
-    #: The key of the objective's bytes on this worker; the host lives as long as they do.
-    anchor: str
-    #: Where reports go, and the mark of this run on them.
+    #: Where news goes, and the mark of this run on it.
     topic: str
     run: str
-    #: With a time-out every point runs in a child process, which alone loads the objective.
-    timeout: float | None
-    #: Evaluations that may run at once on this machine.
-    neighbours: int
-    #: Whether the worker shares the client's BLAS, which the client then limits batch by batch.
-    in_client_process: bool
-
-
-class _Job(NamedTuple):
-    row: int
-    point: bytes
-    isolated: bool
-    finished: "SimpleQueue[tuple[int, Report] | BaseException]"
-    #: What get_worker() and get_client() look at, in older and newer versions of dask.
-    dask_state: dict[str, Any]
-    context: contextvars.Context
+    #: Whether the client wants to know when each job starts.
+    watched: bool
+    #: Whether the worker may load an objective that its children cannot.
+    may_load: bool
+    #: The key of the objective's bytes on this worker; the host lives as long as they do.
+    anchor: str = ""
+    #: The children to start at once, and the evaluations that may run at once on this machine.
+    children: int = 0
+    neighbours: int = 1
 
 
 _hosts: dict[str, "_Host"] = {}
 _hosts_lock = threading.Lock()
 
 
-def load(payload: bytes, packed_setup: bytes) -> None:
-    """Load the objective, or raise if this worker cannot. A dask task."""
-    _host(payload, pickle.loads(packed_setup))
+def load(payload: bytes, packed_setup: bytes, in_worker: bool) -> bool:
+    """Load the objective or raise; say whether it must run in the worker itself. A dask task."""
+    host = _host(payload, packed_setup)
+    if not in_worker:
+        (news,) = host.run([Job(next(host.probes))])
+        if news is Signal.LOADED:
+            return False
+        if isinstance(news, Lost):
+            raise ConnectionAbortedError(news.how)
+        if news.died or not host.setup.may_load:
+            raise unloadable(news.why)
+    host.move_in()
+    return True
 
 
-def evaluate(payload: bytes, packed_setup: bytes, order: bytes) -> None:
-    """Evaluate some points side by side, publishing each report at once. A dask task."""
-    worker, key, setup = get_worker(), thread_state.key, pickle.loads(packed_setup)
-    host = _host(payload, setup)
+def evaluate(payload: bytes, packed_setup: bytes, in_worker: bool, order: bytes) -> None:
+    """Hold a thread of the worker until some jobs have ended. A dask task."""
+    host, jobs = _host(payload, packed_setup), pickle.loads(order)
+    if in_worker:
+        return host.run_here(*jobs)
+    host.publish([(jobs[0].ticket, Signal.DELAYED)])  # tells the client that the task has begun
+    host.run(jobs)
 
-    def publish(reports: list[tuple[int, Report]]) -> None:
-        worker.log_event(setup.topic, (setup.run, key, pickle.dumps(reports)))
 
-    def wanted() -> bool:
-        return _state(worker, key) in ("executing", "long-running") and not host.closed.is_set()
+def stop(anchor: str, tickets: list[int]) -> None:
+    """End some jobs, even if their task has yet to begin."""
+    if host := _hosts.get(anchor):
+        host.calls.interrupt(tickets)
+        host.wake()
 
-    publish([])  # tells the client that the task has started
-    host.evaluate(pickle.loads(order), publish, wanted)
+
+def fetch(anchor: str, number: int) -> bytes:
+    """Hand over news that was too large for an event."""
+    return _hosts[anchor].held.pop(number)
 
 
 async def close(anchors: list[str]) -> None:
     """Stop whatever these runs still have on this worker."""
-    for anchor in anchors:
-        if host := _hosts.get(anchor):
-            host.closed.set()
-            await asyncio.to_thread(host.keeper.join, EXIT_GRACE)
+    for host in filter(None, map(_hosts.get, anchors)):
+        host.closed.set()
+        host.wake()
+        await asyncio.to_thread(host.keeper.join)
 
 
-def _host(payload: bytes, setup: Setup) -> "_Host":
+def _host(payload: bytes, packed_setup: bytes) -> "_Host":
+    setup = pickle.loads(packed_setup)
     with _hosts_lock:
         if setup.anchor not in _hosts:
-            _hosts[setup.anchor] = _Host(bytes(payload), setup)
+            _hosts[setup.anchor] = _Host(bytes(payload), setup, get_worker())
             _hosts[setup.anchor].keeper.start()
-            _hosts[setup.anchor].opened.wait()
         return _hosts[setup.anchor]
-
-
-def _state(worker: Any, key: str) -> str | None:
-    task = worker.state.tasks.get(key)
-    return None if task is None or worker.status.name == "closed" else task.state
 
 
 class _Host:
     """One run on one worker. It ends when the client lets go of it, or dies."""
 
-    def __init__(self, payload: bytes, setup: Setup) -> None:
-        self.payload = payload
+    def __init__(self, payload: bytes, setup: Setup, worker: Worker) -> None:
         self.setup = setup
-        self.objective = unpack(payload) if setup.timeout is None else None
-        self.threads = thread_share(setup.neighbours)
-        self.limit = ThreadLimit(self.threads)
-        self.opened, self.closed = threading.Event(), threading.Event()
-        self.keeper = threading.Thread(target=self._keep, args=(get_worker(),), daemon=True)
-        self.idle: list[_Runner] = []
-        self._runners: list[_Runner] = []
-        self._reaper: Reaper | None = None
+        self.probes = count(-1, -1)
+        self.calls = Interruptible()
+        self.held: dict[int, bytes] = {}
+        self.closed = threading.Event()
+        self.keeper = threading.Thread(target=self._keep, daemon=True)
+        self._payload = payload
+        self._worker = worker
+        self._resident: tuple[Objective, ThreadLimit] | None = None
+        self._here: set[int] = set()
+        self._cleanup = ExitStack()
         self._lock = threading.Lock()
+        self._orders: deque[Job] = deque()
+        self._endings: dict[int, Future[Any]] = {}
+        self._bell, self._rope = multiprocessing.Pipe(duplex=False)
 
-    def evaluate(
-        self,
-        order: list[tuple[int, bytes, bool]],
-        publish: Callable[[list[tuple[int, Report]]], None],
-        wanted: Callable[[], bool],
-    ) -> None:
-        """Run each (row, point, isolated) of `order` in a thread of its own."""
-        finished: SimpleQueue[tuple[int, Report] | BaseException] = SimpleQueue()
-        running: dict[int, _Runner] = {}
-        try:
-            for row, point, isolated in order:
-                running[row] = self._runner()
-                job = _Job(
-                    row,
-                    point,
-                    isolated,
-                    finished,
-                    dict(vars(thread_state)),
-                    contextvars.copy_context(),
-                )
-                running[row].jobs.put(job)
-            while running and wanted():
-                with suppress(Empty):
-                    news = [finished.get(timeout=POLL_INTERVAL)]
-                    news += [finished.get() for _ in range(finished.qsize())]
-                    reports = [item for item in news if isinstance(item, tuple)]
-                    # Free before the client hears of it, so that its next point finds them.
-                    self.idle += [running.pop(row) for row, _ in reports]
-                    publish(reports)
-                    for item in news:
-                        if isinstance(item, BaseException):
-                            raise item
-        finally:
-            for runner in running.values():
-                runner.abandon()
+    def run(self, jobs: list[Job]) -> list[Any]:
+        """Have children run some jobs, and return the last news of each."""
+        endings: dict[int, Future[Any]] = {job.ticket: Future() for job in jobs}
+        self._endings.update(endings)
+        self._orders.extend(jobs)
+        self.wake()
+        if self.closed.is_set():
+            self._abandon()
+        return [ending.result() for ending in endings.values()]
 
-    def reaper(self) -> Reaper:
-        """Return the reaper of this host's child processes."""
+    def wake(self) -> None:
+        """Make the keeper look at its orders."""
+        self._rope.send_bytes(b"")
+
+    def publish(self, news: News) -> None:
+        """Send news to the client at once, without waiting for the task to end."""
+        data: bytes | int = pickle.dumps(news)
+        if isinstance(data, bytes) and len(data) > MAX_EVENT:
+            self.held[id(data)], data = data, id(data)
+        self._worker.log_event(self.setup.topic, (self.setup.run, self.setup.anchor, data))
+
+    def move_in(self) -> tuple[Objective, ThreadLimit]:
+        """Load the objective into the worker itself."""
         with self._lock:
-            self._reaper = self._reaper or Reaper()
-            return self._reaper
+            if self._resident is None:
+                objective, _ = unpack(self._payload)
+                limit = ThreadLimit(thread_share(self.setup.neighbours))
+                with ThreadPoolExecutor(1) as thread:  # one that ends, and its OpenMP limit too
+                    thread.submit(lambda: self._cleanup.enter_context(limit.applied())).result()
+                self._resident = objective, limit
+            return self._resident
 
-    def _runner(self) -> "_Runner":
-        with self._lock:
-            if self.idle:
-                return self.idle.pop()
-            self._runners.append(_Runner(self))
-            return self._runners[-1]
+    def run_here(self, job: Job) -> None:
+        """Evaluate in the task's own thread, where dask's `get_worker` works."""
+        objective, limit = self.move_in()
+        self._here.add(job.ticket)
+        self.publish([(job.ticket, Signal.STARTED)])
+        with limit.applied():
+            report = self.calls.call(job.ticket, evaluate_and_report, objective, job[1:])
+        self._here.remove(job.ticket)
+        ending = Lost("its worker closed") if self.closed.is_set() else Signal.STOPPED
+        self.publish([(job.ticket, report or ending)])
 
-    def _keep(self, worker: Any) -> None:
-        with nullcontext() if self.setup.in_client_process else self.limit.applied():
-            self.opened.set()
-            while _state(worker, self.setup.anchor) == "memory":
-                if self.closed.wait(POLL_INTERVAL):
-                    break
+    def _keep(self) -> None:
+        """Tend the children, for as long as the client wants them."""
+        setup, threads = self.setup, thread_share(self.setup.neighbours)
+        with self._cleanup as stack:
+            stack.callback(_hosts.pop, setup.anchor)
+            try:
+                children = Children(self._payload, setup.children, threads, setup.watched)
+                stack.callback(children.close)
+                while setup.anchor in self._worker.data and not self.closed.is_set():
+                    if self._worker.status in (Status.closing, Status.closed):
+                        break
+                    while self._orders:
+                        children.queue.append(self._orders.popleft())
+                    if stopped := self.calls.interrupted.intersection(list(self._endings)):
+                        children.stop(stopped)
+                    self._deliver(children.wait(POLL_INTERVAL, bell=self._bell))
+            finally:
+                self._abandon()
+
+    def _deliver(self, news: News) -> None:
+        if public := [(ticket, item) for ticket, item in news if ticket >= 0]:
+            self.publish(public)
+        for ticket, item in news:
+            if is_last(item) and (ending := self._endings.pop(ticket, None)):
+                ending.set_result(item)
+
+    def _abandon(self) -> None:
         self.closed.set()
-        for runner in self._runners:
-            runner.abandon()
-        for runner in self._runners:
-            if runner.pool is not None:
-                runner.thread.join()
-        if self._reaper is not None:
-            self._reaper.close()
-        del _hosts[self.setup.anchor]
-        self._runners, self.idle = [], []  # they refer back, which would keep the objective
-
-
-class _Runner:
-    """A thread that evaluates points itself, or in a child process that it keeps."""
-
-    def __init__(self, host: _Host) -> None:
-        self.jobs: SimpleQueue[_Job | None] = SimpleQueue()
-        self.pool: ProcessPool | None = None
-        self._host = host
-        self._calls = Interruptible()
-        self.thread = threading.Thread(target=self._serve, name="dfo-engine", daemon=True)
-        self.thread.start()
-
-    def abandon(self) -> None:
-        """End the thread, and the evaluation that it is running."""
-        self.jobs.put(None)
-        self._calls.interrupt()
-
-    def _serve(self) -> None:
-        try:
-            with suppress(KeyboardInterrupt):  # from `abandon`
-                while job := self.jobs.get():
-                    try:
-                        if report := self._evaluate(job):
-                            job.finished.put((job.row, report))
-                    except Exception as error:
-                        job.finished.put(error)
-        finally:
-            if self.pool is not None:
-                self.pool.close()
-
-    def _evaluate(self, job: _Job) -> Report | None:
-        objective = self._host.objective
-        if job.isolated or objective is None:
-            report = self._in_child(job)
-            # An objective that calls get_worker() is not to blame for being moved to a child.
-            if objective is None or report is None or report[3] != "ValueError: No worker found":
-                return report
-        vars(thread_state).update(job.dask_state)
-        with self._host.limit.applied():
-            report = self._calls.call(job.context.run, evaluate_and_report, objective, job.point)
-        return None if self._calls.interrupted else report
-
-    def _in_child(self, job: _Job) -> Report | None:
-        host = self._host
-        if self.pool is None:
-            self.pool = ProcessPool(
-                host.payload, 1, host.threads, host.setup.timeout, host.reaper()
-            )
-        reports = self.pool.reports([job.point], lambda: True, lambda: self._calls.interrupted)
-        return next((report for _, report in reports), None)
+        self.calls.interrupt(list(self._here))
+        self._deliver([(ticket, Lost("its worker closed")) for ticket in list(self._endings)])

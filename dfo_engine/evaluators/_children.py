@@ -1,0 +1,196 @@
+"""Supervised child processes, in which both joblib's slots and a dask worker's evaluate."""
+
+import math
+import pickle
+import sys
+from collections import deque
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
+from multiprocessing.connection import Connection, wait
+from time import monotonic, sleep
+
+from dfo_engine.evaluators._process import kill_trees
+from dfo_engine.evaluators._report import Job, Lost, News, Signal, Unloadable, crashed
+from dfo_engine.evaluators._supervisor import EXIT_GRACE, POLL_INTERVAL, Supervisor
+
+# After this many more deaths in a row than there are children, none will ever load the objective.
+MAX_FAILED_STARTS = 3
+
+
+@dataclass(eq=False)
+class _Slot:
+    number: int
+    connection: Connection
+    #: Known once it holds the objective: its id, and whether that stops its work when interrupted.
+    pid: int = 0
+    tidy: bool = False
+    job: Job | None = None
+    #: When it will be killed, once it has been interrupted.
+    deadline: float = math.inf
+
+    @property
+    def idle(self) -> bool:
+        return bool(self.pid) and self.job is None
+
+
+class Children:
+    """A crew of at least `size` processes that each hold the objective, for use by one thread."""
+
+    def __init__(self, payload: bytes, size: int, threads: int, watched: bool) -> None:
+        #: The jobs that wait for a child. There will be a child for each.
+        self.queue: deque[Job] = deque()
+        self._payload, self._size, self._threads, self._watched = payload, size, threads, watched
+        self._supervisor = Supervisor(payload, threads)
+        self._numbers = count()
+        self._slots: list[_Slot] = []
+        self._news: News = []
+        self._retried: set[int] = set()
+        self._failed_starts, self._given_up = 0, False
+
+    def load(self) -> Unloadable | None:
+        """Wait until one child holds the objective, or return why none can."""
+        self.queue.append(Job(-1))
+        while not (news := self.wait(POLL_INTERVAL)):
+            pass
+        return None if news[0][1] is Signal.LOADED else news[0][1]
+
+    def offer(self, job: Job, alone: bool) -> bool:
+        """Start a job if a child is idle, or queue it if no child is on its way."""
+        if not self.queue and self._start(job):
+            return True
+        if taken := self._given_up and len(self._slots) + len(self.queue) < self._size:
+            self.queue.append(job)
+        return taken
+
+    def stop(self, tickets: Collection[int]) -> None:
+        """Kill the processes of these jobs, after time for a tidy objective to clean up."""
+        self._news += [(job.ticket, Signal.STOPPED) for job in self.queue if job.ticket in tickets]
+        self.queue = deque(job for job in self.queue if job.ticket not in tickets)
+        for slot in list(self._slots):
+            if slot.job is None or slot.job.ticket not in tickets or slot.deadline < math.inf:
+                continue
+            if slot.connection.poll():  # it has finished after all
+                self._hear(slot)
+            elif slot.tidy and sys.platform != "win32":
+                self._supervisor.tell("interrupt", slot.number)
+                slot.deadline = monotonic() + EXIT_GRACE
+            else:
+                self._kill(slot)
+
+    def wait(self, seconds: float, backlog: int = 0, bell: Connection | None = None) -> News:
+        """Wait for news, or for a message on `bell`."""
+        while self.queue and self._start(self.queue[0]):
+            self.queue.popleft()
+        active = {slot.connection: slot for slot in self._slots if not slot.idle}
+        needed = len(self.queue) + sum(slot.job is not None for slot in active.values())
+        for _ in range(max(0 if self._given_up else self._size, needed) - len(self._slots)):
+            number = next(self._numbers)
+            self._slots.append(slot := _Slot(number, self._supervisor.spawn(number)))
+            active[slot.connection] = slot
+        others = filter(None, (self._supervisor.connection, bell))
+        ready = wait([*others, *active], 0 if self._news else seconds)
+        if bell is not None and bell in ready:
+            bell.recv_bytes()
+        if self._supervisor.connection in ready:
+            self._replace_supervisor()
+        else:
+            for connection, slot in active.items():
+                if connection in ready:
+                    self._hear(slot)
+                elif slot.deadline <= monotonic():
+                    self._kill(slot)
+        news, self._news = self._news, []
+        return news
+
+    def close(self) -> None:
+        """Let the idle children exit, and stop the others."""
+        try:
+            self.stop([slot.job.ticket for slot in self._slots if slot.job])
+            for slot in self._slots:
+                with suppress(OSError), slot.connection:
+                    slot.connection.send(None)
+                if not slot.pid:
+                    self._supervisor.tell("kill", slot.number)
+        finally:
+            if self._supervisor.close() != "exit code 0":
+                kill_trees(slot.pid for slot in self._slots if slot.pid)
+
+    def _start(self, job: Job) -> bool:
+        for slot in self._slots:
+            if not slot.idle:
+                continue
+            if not job.point:
+                self._news.append((job.ticket, Signal.LOADED))
+                return True
+            try:
+                slot.connection.send_bytes(pickle.dumps(job[1:]))
+            except OSError:  # it died while idle, which is no fault of this point
+                self._kill(slot)
+                return self._start(job)
+            slot.job = job
+            if self._watched:
+                self._news.append((job.ticket, Signal.STARTED))
+            return True
+        return False
+
+    def _hear(self, slot: _Slot) -> None:
+        if slot.deadline < math.inf:  # the interrupt may have left it in any state
+            return self._kill(slot)
+        try:
+            message = slot.connection.recv()
+        except (EOFError, OSError):
+            return self._bury(slot)
+        if slot.job is not None:
+            self._news.append((slot.job.ticket, message))
+            slot.job = None
+        elif isinstance(message, Unloadable):
+            self._kill(slot)
+            self._give_up(message)
+        else:
+            slot.pid, slot.tidy = message
+            self._failed_starts, self._given_up = 0, False
+
+    def _kill(self, slot: _Slot) -> None:
+        self._supervisor.tell("kill", slot.number)
+        self._remove(slot, Signal.STOPPED)
+
+    def _remove(self, slot: _Slot, news: object) -> None:
+        self._slots.remove(slot)
+        slot.connection.close()
+        if slot.job is not None:
+            self._news.append((slot.job.ticket, news))
+
+    def _bury(self, slot: _Slot) -> None:
+        if (how := self._supervisor.bury(slot.number)) is None:
+            return
+        job = slot.job
+        self._remove(slot, crashed(how) if job and job.ticket in self._retried else Signal.DELAYED)
+        if job is None:
+            self._failed_to_start(how)
+        elif job.ticket not in self._retried:
+            # One death may come from outside (a kill, the OOM killer); a second is the point's.
+            self._retried.add(job.ticket)
+            self.queue.appendleft(job)
+            if how == "signal SIGTERM":  # a batch job that ends sends it to each process in turn
+                sleep(POLL_INTERVAL)
+
+    def _replace_supervisor(self) -> None:
+        how = self._supervisor.close()
+        kill_trees(slot.pid for slot in self._slots if slot.pid)
+        for slot in list(self._slots):
+            self._remove(slot, Lost(f"its supervisor ended with {how}"))
+        self._failed_to_start(how)
+        self._supervisor = Supervisor(self._payload, self._threads)
+
+    def _failed_to_start(self, how: str) -> None:
+        self._failed_starts += 1
+        if self._failed_starts >= MAX_FAILED_STARTS + self._size:
+            self._give_up(Unloadable(f"it died with {how} while loading", died=True))
+
+    def _give_up(self, reason: Unloadable) -> None:
+        """Fail the jobs that wait, and start no more children unless further jobs come."""
+        self._news += [(job.ticket, reason) for job in self.queue]
+        self.queue.clear()
+        self._given_up, self._failed_starts = True, 0

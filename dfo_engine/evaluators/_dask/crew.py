@@ -1,0 +1,234 @@
+"""Placing of jobs on the workers of a dask cluster."""
+
+import math
+import pickle
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from queue import Empty, SimpleQueue
+from time import monotonic
+
+from distributed import Client, Future
+
+from dfo_engine._pace import Pace
+from dfo_engine.evaluators._dask import host
+from dfo_engine.evaluators._dask.fleet import Fleet, Member, listeners, logger, task_error
+from dfo_engine.evaluators._dispatch import PATIENCE
+from dfo_engine.evaluators._private import in_client_thread
+from dfo_engine.evaluators._report import Job, Lost, NeedsWorker, News, Signal, is_last
+
+# Evaluations shorter than this many seconds share one task a worker, since dask spends
+# milliseconds on each task. Longer ones get a task each, which keeps dask's accounts right.
+SHORT_EVALUATION = 2.0
+# Seconds that a job queues behind other people's tasks before it moves to a free worker.
+MAX_QUEUEING = 2.0
+# A client's message holds up its next one for 10 ms. So finished tasks are released as another
+# starts that will take this many seconds, or else when this many have piled up.
+QUIET_SPELL, MAX_SPENT = 0.03, 64
+# Seconds without a worker before saying so, and between reminders.
+FIRST_NOTICE, NEXT_NOTICE = 1.0, 60.0
+# Seconds of waiting work for which an adaptive cluster adds a thread, by dask's default.
+TARGET_DURATION = 5.0
+
+
+@dataclass(eq=False)
+class _Task:
+    future: Future
+    member: Member
+    #: The jobs that have yet to end.
+    tickets: set[int]
+    begun: bool = False
+    submitted: float = field(default_factory=monotonic)
+
+
+class DaskCrew:
+    """At most `cap` slots on the cluster of `client`. Other threads only post to its inbox.
+
+    If the cluster's one worker is in this process, `spread` adds others that are not.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        payload: Callable[[bool], bytes],
+        pace: Pace,
+        cap: int,
+        spread: Callable[[], None] | None,
+    ) -> None:
+        self._inbox: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._client, self._cap, self._spread = client, cap, spread
+        self._address = client.scheduler.address
+        self._orders: dict[Member, list[Job]] = {}
+        self._tasks: dict[int, _Task] = {}
+        self._taken = 0
+        self._news: News = []
+        self._spent: list[Future] = []
+        self._demand: list[Future] = []
+        self._duration = math.nan
+        self._next_review = 0.0
+        self._idle_since, self._notice_due = math.inf, FIRST_NOTICE
+        # A client's runs share a topic, since a scheduler never forgets one.
+        self._run, topic = uuid.uuid4().hex, f"dfo-engine-{client.id}"
+        listeners[self._run] = lambda *event: self._inbox.put(partial(self._heard, *event))
+        self._kills = pace.kills  # which an objective that runs in a worker itself would prevent
+        setup = host.Setup(topic, self._run, pace.is_watched, not pace.kills and spread is None)
+        self._fleet = Fleet(client, payload, setup, cap, self._inbox.put)
+
+    def offer(self, job: Job, alone: bool) -> bool:
+        free = [member for member in self._fleet.members.values() if member.free]
+        member = min(free, key=lambda member: len(member.tickets) / member.threads, default=None)
+        if member is None or self._taken >= self._cap or (alone and member.tickets):
+            return False
+        member.tickets.add(job.ticket)
+        member.reserved, self._taken = alone, self._taken + 1
+        self._orders.setdefault(member, []).append(job)
+        return True
+
+    def stop(self, tickets: list[int]) -> None:
+        for member in self._fleet.members.values():
+            if own := member.tickets.intersection(tickets):
+                self._fleet.call(member, host.stop, list(own))
+
+    def wait(self, seconds: float, backlog: int) -> News:
+        if self._client.status != "running":
+            raise ConnectionError(
+                "The dask client was closed or lost its scheduler. Connect a new Client; "
+                "a run with a journal resumes where it stopped."
+            )
+        if self._orders:
+            in_client_thread(self._client, self._submit)
+        if monotonic() >= self._next_review:
+            self._review(backlog)
+        with suppress(Empty):
+            self._inbox.get(timeout=0 if self._news else seconds)()
+            while True:
+                self._inbox.get_nowait()()
+        news, self._news = self._news, []
+        return news
+
+    def close(self) -> None:
+        """Stop the run's work, and release everything that it has on the cluster."""
+        del listeners[self._run]
+        self._spent += self._demand + [task.future for task in set(self._tasks.values())]
+        self._release_spent()
+        self._fleet.close()
+
+    async def _submit(self) -> None:
+        orders, self._orders = self._orders, {}
+        for member, jobs in orders.items():
+            together = self._duration < SHORT_EVALUATION and not member.in_worker
+            for order in [jobs] if together else [[job] for job in jobs]:
+                future = self._fleet.submit(member, host.evaluate, pickle.dumps(order))
+                task = _Task(future, member, {job.ticket for job in order})
+                self._tasks.update(dict.fromkeys(task.tickets, task))
+
+    def _heard(self, anchor: str, data: bytes | int) -> None:
+        if isinstance(data, int):
+            for member in self._fleet.members.values():
+                if member.setup.anchor == anchor:
+                    self._fleet.call(member, host.fetch, data, then=partial(self._heard, anchor))
+            return
+        for ticket, news in pickle.loads(data):
+            if (task := self._tasks.get(ticket)) is None:
+                continue
+            if not task.begun and (self._duration > QUIET_SPELL or len(self._spent) > MAX_SPENT):
+                self._release_spent()
+            task.begun = True
+            if type(news) is tuple:
+                self._duration = news[2]
+            elif isinstance(news, Lost):  # its batch job may be ending
+                self._fleet.drop(task.member)
+            elif isinstance(news, NeedsWorker) and not self._kills:
+                self._move_in()
+                news = Signal.RETURNED
+            self._tell(ticket, news)
+
+    def _tell(self, ticket: int, news: object) -> None:
+        self._news.append((ticket, news))
+        if is_last(news):
+            task = self._tasks.pop(ticket)
+            task.tickets.remove(ticket)
+            task.member.tickets.remove(ticket)
+            task.member.reserved, self._taken = False, self._taken - 1
+            if not task.tickets:
+                self._spent.append(task.future)
+
+    def _withdraw(self, task: _Task, news: object) -> None:
+        for ticket in sorted(task.tickets, reverse=True):
+            self._tell(ticket, news)
+        self._release_spent()
+
+    def _release_spent(self) -> None:
+        while self._spent:
+            self._spent.pop().release()
+
+    def _move_in(self) -> None:
+        """From now on, run the objective in the workers themselves."""
+        if not self._fleet.in_worker:
+            self._fleet.in_worker = True
+            for member in self._fleet.members.values():
+                member.in_worker = True
+                member.ready &= self._spread is None  # that one lives in the user's process
+            if self._spread is not None:
+                self._spread()
+
+    def _review(self, backlog: int) -> None:
+        """Do what no message prompts: notice losses and queues, and ask for workers."""
+        self._next_review = monotonic() + PATIENCE
+        members = list(self._fleet.members.values())
+        for task in set(self._tasks.values()):
+            member = task.member
+            if member.gone:
+                self._withdraw(task, Lost(f"dask workers in turn, the last at {member.address}"))
+            elif error := task_error(task.future):
+                self._withdraw(task, Signal.RETURNED)
+                others = any(other.ready and other is not member for other in members)
+                self._fleet.refuse(member, error, fatal=not others)
+            elif task.future.status not in ("pending", "finished"):
+                self._fleet.drop(member)
+            elif self._is_queued(task) and any(m.free and m is not member for m in members):
+                self.stop(list(task.tickets))
+                self._withdraw(task, Signal.RETURNED)
+                self._fleet.probe(member)
+        self._say_if_idle(len(members))
+        self._show_demand(backlog)
+
+    def _is_queued(self, task: _Task) -> bool:
+        # Silence proves nothing where an objective that holds the GIL gags its worker.
+        silent = not (task.begun or task.member.in_worker)
+        return silent and monotonic() - task.submitted > MAX_QUEUEING
+
+    def _say_if_idle(self, present: int) -> None:
+        if any(member.ready or member.tickets for member in self._fleet.members.values()):
+            if self._notice_due > FIRST_NOTICE:
+                logger.warning("dfo_engine has a dask worker and carries on.")
+            self._idle_since, self._notice_due = math.inf, FIRST_NOTICE
+            return
+        self._idle_since = min(self._idle_since, monotonic())
+        waited = monotonic() - self._idle_since
+        # Workers that are there but still importing the objective deserve more patience.
+        if waited >= max(self._notice_due, 10 * FIRST_NOTICE if present else 0):
+            self._notice_due = waited + NEXT_NOTICE
+            logger.warning(
+                "dfo_engine is waiting for workers: after %.0f s the dask cluster at %s has %s.",
+                waited,
+                self._address,
+                f"{present}, busy or unable to load fun" if present else "none",
+            )
+
+    def _show_demand(self, backlog: int) -> None:
+        """Queue a task that cannot run for each waiting point: an adaptive cluster grows by them.
+
+        They bear the name of the real tasks, so that dask expects them to take as long.
+        """
+        per_slot = TARGET_DURATION / self._duration if self._duration > 0 else 1
+        wanted = min(backlog, math.ceil(self._cap * max(per_slot, 1)) - self._taken)
+        if self._fleet.members and self._duration < QUIET_SPELL:
+            wanted = 0
+        self._demand = [future for future in self._demand[:wanted] if not future.done()]
+        if keys := [f"dfo-evaluate-{uuid.uuid4().hex}" for _ in range(wanted - len(self._demand))]:
+            self._demand += self._client.map(
+                int, range(len(keys)), key=keys, resources={"dfo-placeholder": 1}
+            )

@@ -1,0 +1,162 @@
+"""The rules by which every parallel back end runs a batch: retries, time-outs and races."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count, repeat
+from time import monotonic
+from typing import Any, Protocol
+
+from dfo_engine._outcome import Outcome
+from dfo_engine._pace import Pace
+from dfo_engine._types import Matrix
+from dfo_engine.evaluators._payload import unloadable
+from dfo_engine.evaluators._report import (
+    Job,
+    Lost,
+    NeedsWorker,
+    News,
+    Signal,
+    Unloadable,
+    crashed,
+    encode,
+    is_last,
+    read_report,
+    timed_out,
+)
+
+# If whole workers keep dying under a point, it gets one to itself, and in the end the blame.
+LOSSES_TO_RUN_ALONE, LOSSES_TO_BLAME = 2, 4
+# The most workers on one point. A further copy would shorten the wait by little.
+MAX_COPIES = 4
+# Seconds between looks at what no message prompts.
+PATIENCE = 0.25
+
+
+class Crew(Protocol):
+    """Workers that take jobs."""
+
+    def offer(self, job: Job, alone: bool) -> bool:
+        """Take a job if a slot is free, or with `alone` a whole worker; say whether it did."""
+
+    def stop(self, tickets: list[int]) -> None:
+        """End jobs. Each keeps its slot until its last news."""
+
+    def wait(self, seconds: float, backlog: int) -> News:
+        """Send off the jobs taken, and wait for news; `backlog` points have found no slot."""
+
+
+@dataclass(eq=False)
+class _Point:
+    row: int
+    encoded: bytes
+    seed: int | None
+    #: When each of its jobs started, by ticket; infinity for one that has not.
+    jobs: dict[int, float] = field(default_factory=dict)
+    losses: int = 0
+    #: Whether one of its jobs has crashed or run out of time, so that it gets no more copies.
+    suspect: bool = False
+
+
+class Dispatcher:
+    """The pool of one run, on any crew."""
+
+    def __init__(self, crew: Crew, pace: Pace) -> None:
+        self._crew = crew
+        self._pace = pace
+        self._tickets = count()
+        self._waiting: deque[_Point] = deque()
+        self._running: dict[int, _Point] = {}
+        #: The jobs that were told to stop, and the time-out that they had exceeded.
+        self._late: dict[int, float] = {}
+
+    def evaluate(
+        self, points: Matrix, keep_going: Callable[[], bool], seeds: Sequence[int] = ()
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Yield (row, outcome) for each row of `points`, as soon as it finishes."""
+        self._abandon(list(self._running))  # left by a batch that was not read to its end
+        waiting = self._waiting = deque(
+            map(_Point, count(), map(encode, points), seeds or repeat(None))
+        )
+        while True:
+            while waiting and keep_going() and self._start(waiting[0]):
+                waiting.popleft()
+            going = keep_going()
+            if not going:
+                waiting.clear()
+            if not (waiting or self._running):
+                return
+            due = min(self._stop_late(), self._race() if going and not waiting else math.inf)
+            patience = min(max(due - monotonic(), 0.0), PATIENCE)
+            for ticket, news in self._crew.wait(patience, len(waiting)):
+                point = self._running.get(ticket)
+                if point and (outcome := self._hear(point, ticket, news)):
+                    self._abandon(list(point.jobs))
+                    if outcome.kind == "ok":
+                        self._pace.note([outcome.duration])
+                    yield point.row, outcome
+
+    def _start(self, point: _Point) -> bool:
+        job = Job(next(self._tickets), point.encoded, point.seed)
+        if taken := self._crew.offer(job, point.losses >= LOSSES_TO_RUN_ALONE):
+            self._running[job.ticket], point.jobs[job.ticket] = point, math.inf
+        return taken
+
+    def _abandon(self, tickets: list[int]) -> None:
+        if tickets:
+            self._crew.stop(tickets)
+        for ticket in tickets:
+            del self._running[ticket]
+            self._late.pop(ticket, None)
+
+    def _stop_late(self) -> float:
+        """Stop the jobs that have run out of time; return when the next will have."""
+        if (limit := self._pace.timeout()) == math.inf:
+            return math.inf
+        ends = {t: p.jobs[t] + limit for t, p in self._running.items() if t not in self._late}
+        now = monotonic()
+        if late := [ticket for ticket, end in ends.items() if end <= now]:
+            self._crew.stop(late)
+            self._late.update(dict.fromkeys(late, limit))
+        return min((end for end in ends.values() if end > now), default=math.inf)
+
+    def _race(self) -> float:
+        """Share the idle workers among the overdue points; return when the next will be one."""
+        if (patience := self._pace.overdue()) == math.inf:
+            return math.inf
+        points = (point for point in self._running.values() if not point.suspect)
+        due, now = {point: min(point.jobs.values()) + patience for point in points}, monotonic()
+        overdue = [point for point in due if due[point] <= now]
+        while overdue:
+            point = min(overdue, key=lambda point: (len(point.jobs), due[point]))
+            if len(point.jobs) >= MAX_COPIES or not self._start(point):
+                break
+        return min((time for time in due.values() if time > now), default=math.inf)
+
+    def _hear(self, point: _Point, ticket: int, news: Any) -> Outcome | None:
+        """Act on news of a job; return the point's outcome if that settles it."""
+        if not is_last(news):
+            point.jobs[ticket] = monotonic() if news is Signal.STARTED else math.inf
+            return None
+        del self._running[ticket]
+        elapsed, limit = monotonic() - point.jobs.pop(ticket), self._late.pop(ticket, None)
+        if isinstance(news, Unloadable):
+            raise unloadable(news.why)
+        if limit is not None and isinstance(news, Signal | Lost):
+            news = timed_out(limit, max(elapsed, limit))
+        elif isinstance(news, Lost):
+            point.losses, point.suspect = point.losses + news.weight, True
+            news = crashed(news.how) if point.losses >= LOSSES_TO_BLAME else Signal.RETURNED
+        if isinstance(news, Signal):
+            if not point.jobs:
+                self._waiting.appendleft(point)
+            return None
+        news = news.report if isinstance(news, NeedsWorker) else news
+        outcome = news if isinstance(news, Outcome) else read_report(news)
+        if isinstance(outcome.error, KeyboardInterrupt):  # as it is raised in a serial run
+            raise outcome.error
+        if point.jobs and outcome.kind in ("timeout", "crash"):  # a copy may yet succeed
+            point.suspect = True
+            return None
+        return outcome
