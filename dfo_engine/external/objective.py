@@ -254,7 +254,7 @@ class CommandObjective:
                 with contextlib.suppress(CommandError):
                     self._read(directory)
                     cause += f", yet left its results; if that is normal, set exit_codes = [{code}]"
-            raise CommandError(self._failure(cause, directory, or_stdout=True))
+            raise CommandError(self._failure(cause, directory, gave_up=True))
 
     def _read(self, directory: Path) -> float | Vector:
         if self.comparisons:
@@ -274,7 +274,7 @@ class CommandObjective:
             return comparison.residuals(directory / (comparison.file or STDOUT))
         except OSError as error:
             cause = f"left no readable {source} ({error.strerror})"
-            raise CommandError(self._failure(cause, directory, or_stdout=True)) from None
+            raise CommandError(self._failure(cause, directory, gave_up=True)) from None
         except ValueError as error:
             cause = f"gave no values for {comparison.series.name} in {in_file(source, error)}"
             raise CommandError(self._failure(cause, directory)) from None
@@ -282,12 +282,18 @@ class CommandObjective:
     def _program(self) -> str:
         return os.path.basename(self.inputs.words[0])
 
-    def _failure(self, cause: str, directory: Path, *, or_stdout: bool = False) -> str:
-        """Describe a failure on one line, so that it can stand in a table of reasons."""
+    def _failure(self, cause: str, directory: Path, *, gave_up: bool = False) -> str:
+        """Describe a failure on one line, so that it can stand in a table of reasons.
+
+        If the program `gave_up`, the cause may be in its input or its output.
+        """
         message = f"{self._program()} {cause}" + "." * (cause[-1] not in ".?")
+        for name, template in self.inputs.templates.items() if gave_up else ():
+            if oddity := template.oddity():
+                message += f" {name} {oddity}, like its template, and few programs read that."
         if end := _end_of(directory / _STDERR):
             message += f" End of stderr: {end}"
-        elif or_stdout and (end := _end_of(directory / STDOUT)):
+        elif gave_up and (end := _end_of(directory / STDOUT)):
             message += f" End of its output: {end}"
         return f"{message} (files kept in {directory})"
 

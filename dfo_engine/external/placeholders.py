@@ -101,6 +101,16 @@ class Template:
         text = data.decode(encoding, _lossless(encoding))
         return cls(text, encoding, path.stat().st_mode & 0o777)
 
+    def oddity(self) -> str | None:
+        """Name what many programs cannot read in this file, if there is any such thing."""
+        if self.encoding != "utf-8":
+            return f"is in {self.encoding.upper()}"
+        if self.text.startswith("\ufeff"):
+            return "starts with a byte-order mark"
+        return (
+            "has CR alone as its line end" if "\r" in self.text and "\n" not in self.text else None
+        )
+
     def filled_lines(self, values: Mapping[str, float]) -> list[tuple[int, str]]:
         """Return the lines that filling changes, with their numbers."""
         lines = enumerate(re.split(r"\r\n?|\n", self.text.removeprefix("\ufeff")), start=1)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dfo_engine import CommandObjective, least_squares, load_journal
+from dfo_engine import CommandObjective, JournalError, least_squares, load_journal
 from dfo_engine.external import CommandError
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="the simulators are sh scripts")
@@ -161,5 +161,11 @@ def test_a_journal_outlives_a_new_sigma_but_not_new_data(data):
     assert fit(0.5).fun.tolist() == [1, 4]
     assert fit(0.25).fun.tolist() == load_journal("j").fun.tolist() == [2, 8]
     np.testing.assert_array_equal(load_journal("j").series[0].data, [1, 4])
+    data("0.5,1 2,4.1")
+    with pytest.raises(JournalError, match="another problem"):
+        fit(0.25)
+
+
+def test_sigma_is_not_taken_twice():
     with pytest.raises(ValueError, match="give each series its own"):
         least_squares(objective(), [3.0], sigma=1)

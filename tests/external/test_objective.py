@@ -222,3 +222,9 @@ def test_fingerprints_follow_the_content_of_files_wherever_they_are_named():
         changed = [label for label, digest in fingerprints().items() if digest != before[label]]
         assert len(changed) == (name != "case/out")
         assert all(label.endswith(name.partition("/")[0]) for label in changed)
+
+
+def test_a_failure_points_to_a_template_in_an_unusual_encoding():
+    Path("deck").write_text("{k}\n", "utf-16")
+    with pytest.raises(CommandError, match="deck is in UTF-16"):
+        shell("exit 1", templates="deck")([1])

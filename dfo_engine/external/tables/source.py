@@ -10,7 +10,7 @@ from dfo_engine.external.encoding import detect_encoding
 from dfo_engine.external.tables.cells import folded
 from dfo_engine.external.windows import plain_text
 
-#: Reading takes about ten times a file's size in memory.
+#: Reading takes up to twenty times a file's size in memory.
 _MAX_BYTES = 1 << 29
 #: They agree on digits and signs, so the choice matters only for finding a column's name.
 _CODE_PAGES = (
