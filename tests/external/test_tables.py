@@ -84,6 +84,10 @@ def test_other_columns_and_details_do_no_harm(read, text):
     assert read(text) == COLUMNS
 
 
+def test_a_name_may_start_as_a_comment_does(read):
+    assert read(CLEAN.replace("time", "% strain"), ("level", "% strain")) == COLUMNS
+
+
 @pytest.mark.parametrize("page", ["cp1252", "cp1250", "cp1251", "cp932"])
 def test_a_name_finds_its_code_page(read, page):
     names = {"cp1252": "H\u00f6he", "cp1250": "v\u00fd\u0161\u0159", "cp1251": "\u0443\u0440"}

@@ -121,6 +121,8 @@ def _readings(
 def _header_cells(line: str, delimiter: str) -> Iterator[tuple[str, list[str]]]:
     """Yield the ways to split a header above rows with this delimiter, each with the rows' own."""
     if comment := COMMENT.match(line):
+        if delimiter != " " and line[comment.end() - 1] == "%":  # as in "% strain,stress"
+            yield delimiter, _trimmed(split(line, delimiter))
         line = '"' * ('"' in comment[0]) + _COLUMNS_LABEL.sub("", line[comment.end() :])
     if delimiter != " " and delimiter in line:
         yield delimiter, _trimmed(split(line, delimiter))
