@@ -22,7 +22,7 @@ def least_squares(
     absolute_sigma: bool = False,
     loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
-    method: Any = "quasi-newton",
+    method: Any = "gauss-newton",
     surrogate: Any = "auto",
     evaluator: Any = None,
     workers: int | None = None,

@@ -159,7 +159,7 @@ def read_jacobian(end: dict[str, Any]) -> Jacobian | None:
     """Return the Jacobian on an end line, if it has one."""
     if "jac" not in end:
         return None
-    error = _unpack(end["jac_error"])
+    error = _unpack(end["jac_error"]).reshape(-1, len(end["x"]))
     return Jacobian(_unpack(end["jac"]).reshape(-1, len(error)), error, end["jac_at_solution"])
 
 

@@ -41,7 +41,7 @@ class Optimizer:
         absolute_sigma: bool = False,
         loss: str | Callable[..., Any] = "linear",
         f_scale: float = 1.0,
-        method: Any = "quasi-newton",
+        method: Any = None,
         surrogate: Any = "auto",
         workers: int | None = None,
         bounds: Any = None,
@@ -59,6 +59,8 @@ class Optimizer:
         misfit = Misfit(sigma, loss, f_scale, absolute_sigma)
         if not residuals and (sigma is not None or loss != "linear" or absolute_sigma):
             raise ValueError("sigma and loss apply to a fit; pass residuals=True as well.")
+        if method is None:
+            method = "gauss-newton" if residuals else "quasi-newton"
         self._run = Run(
             x0,
             misfit=misfit if residuals else None,

@@ -226,10 +226,10 @@ class Run:
         if self._misfit is None or context.jacobian is None:
             return None
         slopes = self._space.slopes(self.ledger.best_x)
-        matrix, error = np.zeros((len(context.jacobian), len(free))), np.zeros(len(free))
+        matrix, error = np.zeros((len(context.jacobian), len(free))), np.zeros((len(free),) * 2)
         matrix[:, free] = context.jacobian * slopes
         if context.jacobian_error is not None:
-            error[free] = context.jacobian_error * slopes
+            error[np.ix_(free, free)] = context.jacobian_error * slopes
         return Jacobian(matrix, error, self._has_solution())
 
     def _advance(self, answers: list[Entry] | None) -> None:

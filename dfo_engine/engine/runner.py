@@ -15,12 +15,16 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.space import SearchSpace
 from dfo_engine.fit.losses import Loss
-from dfo_engine.methods import GradientDescent, QuasiNewton
+from dfo_engine.methods import GaussNewton, GradientDescent, QuasiNewton
 from dfo_engine.methods.base import Method, Steps, evaluate
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.training_set import TrainingSet
 
-_METHODS = {"quasi-newton": QuasiNewton, "gradient-descent": GradientDescent}
+_METHODS = {
+    "quasi-newton": QuasiNewton,
+    "gradient-descent": GradientDescent,
+    "gauss-newton": GaussNewton,
+}
 # A built-in method holds about this many arrays the size of a stencil at once.
 _MATRICES = 12
 # Up to this many variables BLAS uses one thread anyway, so limiting it would only cost time.

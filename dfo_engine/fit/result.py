@@ -18,8 +18,8 @@ class Jacobian(NamedTuple):
     """The derivatives of the weighted residuals by the user's variables."""
 
     matrix: Matrix
-    #: The norm of the error in each column.
-    error: Vector
+    #: The error in ``matrix @ step`` is about as long as ``error @ step``.
+    error: Matrix
     #: Whether it was measured where the run converged.
     at_solution: bool
 

@@ -32,8 +32,8 @@ class Uncertainty(NamedTuple):
     no_errors: str | None
 
 
-def assess(fit: Any, misfit: Misfit, measured: tuple[Matrix, Vector] | None) -> Uncertainty:
-    """Return the uncertainty, given the Jacobian and its columns' errors if they were measured.
+def assess(fit: Any, misfit: Misfit, measured: tuple[Matrix, Matrix] | None) -> Uncertainty:
+    """Return the uncertainty, given the Jacobian and its error if they were measured.
 
     An error is infinite where the data do not determine a parameter, and NaN where none is known.
     """
@@ -45,9 +45,9 @@ def assess(fit: Any, misfit: Misfit, measured: tuple[Matrix, Vector] | None) -> 
     inverse, undetermined, rank = np.full((n, n), np.nan), np.zeros(n, bool), int(free.sum())
     if measured is not None:
         jacobian, error = measured
-        idle = ~fixed & (np.linalg.norm(jacobian, axis=0) <= _RESOLVED * error)
+        idle = ~fixed & (np.linalg.norm(jacobian, axis=0) == 0)
         used = np.flatnonzero(free & ~idle)
-        inverse[np.ix_(used, used)], tied, rank = _invert(jacobian[:, used], error[used])
+        inverse[np.ix_(used, used)], tied, rank = _invert(jacobian[:, used], error[:, used])
         undetermined[idle] = True
         for j in np.flatnonzero(idle):
             flags[j] = "no effect"
@@ -74,7 +74,7 @@ def assess(fit: Any, misfit: Misfit, measured: tuple[Matrix, Vector] | None) -> 
     return Uncertainty(covariance, stderr, correlation, dof, chi_square, flags, reason)
 
 
-def _invert(jacobian: Matrix, error: Vector) -> tuple[Matrix, Mask, int]:
+def _invert(jacobian: Matrix, error: Matrix) -> tuple[Matrix, Mask, int]:
     """Return the pseudo-inverse of J'J, which parameters are tied to which, and the rank."""
     m, n = jacobian.shape
     if n == 0:
@@ -82,7 +82,7 @@ def _invert(jacobian: Matrix, error: Vector) -> tuple[Matrix, Mask, int]:
     norms = np.linalg.norm(jacobian, axis=0)
     _, values, axes = np.linalg.svd(jacobian / norms, full_matrices=m < n)
     values = np.append(values, np.zeros(n - len(values)))
-    blur = np.linalg.norm(axes * np.maximum(error / norms, _LEAST_ERROR), axis=1)
+    blur = np.maximum(np.linalg.norm(axes @ (error / norms).T, axis=1), _LEAST_ERROR)
     seen = values > _RESOLVED * blur
     root = axes[seen] / values[seen, None] / norms
     # The Jacobian's error also turns the unseen directions, by about blur over the next value.

@@ -65,5 +65,5 @@ class Context:
     solution: Vector | None = None
     #: In a fit, the latest ``(m, n)`` Jacobian. With a `solution` it gives the error bars.
     jacobian: Matrix | None = None
-    #: The norm of the error in each column of `jacobian`.
-    jacobian_error: Vector | None = None
+    #: An ``(n, n)`` matrix whose product with a step is as long as the error in `jacobian`'s.
+    jacobian_error: Matrix | None = None

@@ -15,7 +15,7 @@ Limit: TypeAlias = Vector | float
 #: The smallest interval, relative to the coordinate: a third of the digits still differ.
 MIN_INTERVAL = EPS ** (2 / 3)
 # A failed point is retried at these multiples of its step: the other side, then further out.
-_RETRIES = (-1.0, 3.0, -3.0)
+RETRIES = (-1.0, 3.0, -3.0)
 
 
 def forward_difference(
@@ -76,7 +76,7 @@ def retry_failures(
 ) -> Steps[tuple[Matrix, Vector]]:
     """Replace the failed points of a stencil around `x`, and return its points and values."""
     first = points
-    for multiple in _RETRIES:
+    for multiple in RETRIES:
         failed = np.isnan(values)
         if not failed.any():
             break

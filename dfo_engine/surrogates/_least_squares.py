@@ -22,10 +22,10 @@ def minimum_norm_solution(A: Matrix, b: Vector) -> Vector:
     """Return the shortest x that minimises ``|A @ x - b|``, for a finite, non-zero `A`.
 
     The rank is cut at the relative size ``eps * max(A.shape)``, as in `numpy.linalg.lstsq`.
-    `A` is overwritten.
+    `b` may have a column for each of several systems. `A` is overwritten.
     """
     cutoff = _EPSILON * max(A.shape)
-    if A.shape[1] <= _FEW_COLUMNS:
+    if A.shape[1] <= _FEW_COLUMNS or b.ndim > 1:
         return lstsq(A, b, cutoff, overwrite_a=True, check_finite=False, lapack_driver="gelsy")[0]
     a_scale, b_scale = max(A.max(), -A.min()), np.abs(b).max() or 1.0
     A /= a_scale  # so that no norm overflows

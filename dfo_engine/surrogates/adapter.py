@@ -10,9 +10,11 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from dfo_engine._kernel import Prior
 from dfo_engine._resources import require_memory
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.surrogates.base import SobolevRegressor
+from dfo_engine.surrogates.kernel import KernelSurrogate
 from dfo_engine.surrogates.mlp import MLPSurrogate
 from dfo_engine.surrogates.rbf import RBFSurrogate
 
@@ -41,7 +43,7 @@ class Model:
         _fill_unset_parameters(self.estimator, seed)
         if isinstance(self.estimator, SobolevRegressor):
             self.estimator._check_parameters()
-        self._takes_gradients = _names_gradients(self.estimator.fit)
+        self.takes_gradients = _names_gradients(self.estimator.fit)
         self._predict = _unvalidated(self.estimator, "predict", "_values")
         self._gradient = _unvalidated(self.estimator, "gradient", "_gradients")
         self._warned: set[type[Warning]] = set()
@@ -55,13 +57,26 @@ class Model:
         # X and G, and the copy of each that the regressor gets.
         require_memory(4 * n_points * n, f"The surrogate's training set in {n} variables")
 
+    def require_many_outputs(self) -> None:
+        """Raise ValueError if the regressor is known to take only one output."""
+        if isinstance(self.estimator, SobolevRegressor) and not self.estimator._multi_output:
+            raise ValueError(
+                f"surrogate is a {type(self.estimator).__name__}, which models one number; a fit "
+                'needs "auto", "rbf", None or a regressor with several outputs.'
+            )
+
+    def kernel_prior(self) -> Prior | None:
+        """Return the settings of a plain `KernelSurrogate`, whose numerics a fit uses directly."""
+        is_plain = type(self.estimator) is KernelSurrogate and self.estimator.sobolev
+        return self.estimator._prior() if is_plain else None
+
     def fit(self, X: Matrix, y: Vector, G: Matrix | None) -> None:
         """Train on copies of the data; `G` goes only to a ``fit`` that names it.
 
         Exceptions propagate. Warnings would recur at every iteration, so each kind is shown
         once, and ConvergenceWarning never: a rough fit will do, as f vets every step.
         """
-        extra = {"G": G.copy()} if self._takes_gradients and G is not None else {}
+        extra = {"G": G.copy()} if self.takes_gradients and G is not None else {}
         with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
             warnings.simplefilter("always")
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -76,19 +91,28 @@ class Model:
 
     def predict(self, x: Vector) -> float:
         """Return the model's value at one point."""
-        with np.errstate(all="ignore"):
-            return float(_as_vector(self._predict(np.array([x])), 1, "predict")[0])
+        return float(self.outputs(x, 1)[0])
 
     def gradient(self, x: Vector) -> Vector:
-        """Return the model's gradient at one point, by central differences if it has none."""
+        """Return the model's gradient at one point."""
+        return self.jacobian(x, 1)[0]
+
+    def outputs(self, x: Vector, m: int) -> Vector:
+        """Return the model's `m` outputs at one point."""
+        with np.errstate(all="ignore"):
+            return _as_vector(self._predict(np.array([x])), m, "predict")
+
+    def jacobian(self, x: Vector, m: int) -> Matrix:
+        """Return their derivatives at one point, by central differences if it has none."""
         n = len(x)
         with np.errstate(all="ignore"):
             if callable(self._gradient):
-                return _as_vector(self._gradient(np.array([x])), n, "gradient")
+                return _as_vector(self._gradient(np.array([x])), m * n, "gradient").reshape(m, n)
             steps = np.diag(_RELATIVE_STEP * np.maximum(np.abs(x), self._least_scale))
             above, below = x + steps, x - steps
-            values = _as_vector(self._predict(np.vstack([above, below])), 2 * n, "predict")
-            return (values[:n] - values[n:]) / (above.diagonal() - below.diagonal())
+            values = _as_vector(self._predict(np.vstack([above, below])), 2 * n * m, "predict")
+            ahead, behind = values.reshape(2, n, m)
+            return (ahead - behind).T / (above.diagonal() - below.diagonal())
 
 
 def _private_copy(surrogate: Any) -> Any:
@@ -159,6 +183,6 @@ def _as_vector(output: Any, size: int, method: str) -> Vector:
     if values.size != size:
         raise ValueError(
             f"The surrogate's {method} returned shape {values.shape}; for X of shape (k, n), "
-            "predict must return (k,) and gradient (k, n)."
+            "predict must return (k,) and gradient (k, n), or in a fit (k, m) and (k, m, n)."
         )
     return values.ravel()

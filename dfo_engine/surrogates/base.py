@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,12 @@ class SobolevRegressor(RegressorMixin, BaseEstimator, ABC):
     """
 
     sobolev: bool
+    _multi_output = False
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self._multi_output
+        return tags
 
     def fit(self, X: ArrayLike, y: ArrayLike, G: ArrayLike | None = None) -> Self:
         """Fit the model to values and gradients.
@@ -30,9 +36,9 @@ class SobolevRegressor(RegressorMixin, BaseEstimator, ABC):
         ----------
         X : array-like of shape (k, n)
             Points.
-        y : array-like of shape (k,)
-            Finite values at those points.
-        G : array-like of shape (k, n), optional
+        y : array-like of shape (k,) or (k, m)
+            Finite values at those points. `MLPSurrogate` takes only one output.
+        G : array-like of shape (k, n) or (k, m, n), optional
             Row i is the gradient at ``X[i]``, or all NaN where none is known. It is not
             learnt from if ``sobolev`` is False.
 
@@ -42,8 +48,16 @@ class SobolevRegressor(RegressorMixin, BaseEstimator, ABC):
         """
         self._check_parameters()
         with np.errstate(all="ignore"):
-            points, values = validate_data(self, X, y, dtype=np.float64, order="C", y_numeric=True)
-            rows, gradients = _known_gradients(G, points.shape)
+            points, values = validate_data(
+                self,
+                X,
+                y,
+                dtype=np.float64,
+                order="C",
+                y_numeric=True,
+                multi_output=self._multi_output,
+            )
+            rows, gradients = _known_gradients(G, (*values.shape, points.shape[1]))
             if not self.sobolev:
                 rows, gradients = rows[:0], gradients[:0]
             self._check_size(len(points), points.shape[1], len(rows))
@@ -60,7 +74,7 @@ class SobolevRegressor(RegressorMixin, BaseEstimator, ABC):
 
         Returns
         -------
-        ndarray of shape (k,)
+        ndarray of shape (k,) or (k, m)
         """
         with np.errstate(all="ignore"):
             return self._values(self._check_points(X))
@@ -74,7 +88,7 @@ class SobolevRegressor(RegressorMixin, BaseEstimator, ABC):
 
         Returns
         -------
-        ndarray of shape (k, n)
+        ndarray of shape (k, n) or (k, m, n)
         """
         with np.errstate(all="ignore"):
             return self._gradients(self._check_points(X))
@@ -118,19 +132,21 @@ def choose(argument: str, name: object, choices: Mapping[str, T]) -> T:
     return choices[name]
 
 
-def _known_gradients(G: ArrayLike | None, shape: tuple[int, int]) -> tuple[np.ndarray, Matrix]:
+def _known_gradients(G: ArrayLike | None, shape: tuple[int, ...]) -> tuple[np.ndarray, Matrix]:
     """Return the indices of the rows of `G` that hold a gradient, and those rows."""
     if G is None:
-        return np.empty(0, dtype=np.intp), np.empty((0, shape[1]))
+        return np.empty(0, dtype=np.intp), np.empty((0, *shape[1:]))
     remedy = "give one row for each row of X, all NaN where the gradient is unknown"
     try:
         gradients = np.asarray(G).astype(np.float64, casting="same_kind", copy=False)
     except (TypeError, ValueError) as error:
         raise ValueError(f"G is not an array of real numbers; {remedy}.") from error
     if gradients.shape != shape:
-        raise ValueError(f"G has shape {gradients.shape} but X has shape {shape}; {remedy}.")
-    rows = np.flatnonzero(~np.isnan(gradients).all(axis=1))
-    broken = rows[~np.isfinite(gradients[rows]).all(axis=1)]
+        need = "X has shape" if len(shape) == 2 else "X and y call for"
+        raise ValueError(f"G has shape {gradients.shape} but {need} {shape}; {remedy}.")
+    flat = gradients.reshape(len(gradients), -1)
+    rows = np.flatnonzero(~np.isnan(flat).all(axis=1))
+    broken = rows[~np.isfinite(flat[rows]).all(axis=1)]
     if broken.size:
         raise ValueError(
             f"G[{broken[0]}] is partly NaN or infinite; each row of G must be all finite, "

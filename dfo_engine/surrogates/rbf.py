@@ -30,7 +30,8 @@ class RBFSurrogate(SobolevRegressor):
 
     The model is ``sum_i a_i psi(|x - X_i|) + b @ x + c``. Its coefficients minimise the mean
     squared error of the values plus the mean squared norm of the error of the gradients; of
-    several minimisers, the one of smallest norm is taken.
+    several minimisers, the one of smallest norm is taken. With several outputs, each attribute
+    but the first gains an axis for them.
 
     Parameters
     ----------
@@ -57,6 +58,8 @@ class RBFSurrogate(SobolevRegressor):
     array([[2.]])
     """
 
+    _multi_output = True
+
     def __init__(self, kernel: str = "gaussian", *, sobolev: bool = True) -> None:
         self.kernel = kernel
         self.sobolev = sobolev
@@ -81,7 +84,7 @@ class RBFSurrogate(SobolevRegressor):
         self.centers_ = X.copy()
         self.dual_coef_ = solution[: len(X)]
         self.coef_ = solution[len(X) : -1]
-        self.intercept_ = float(solution[-1])
+        self.intercept_ = solution[-1] if y.ndim > 1 else float(solution[-1])
 
     def _values(self, X: Matrix) -> Vector:
         basis = _KERNELS[self.kernel].value(cdist(X, self.centers_, "sqeuclidean"))
@@ -90,8 +93,9 @@ class RBFSurrogate(SobolevRegressor):
     def _gradients(self, X: Matrix) -> Matrix:
         slopes = _KERNELS[self.kernel].slope(cdist(X, self.centers_, "sqeuclidean"))
         # Differences first: neighbouring centres carry huge weights of opposite sign.
-        radial = [w @ (x - self.centers_) for w, x in zip(slopes * self.dual_coef_, X, strict=True)]
-        return np.array(radial) + self.coef_
+        weights = self.dual_coef_.T
+        radial = [(s * weights) @ (x - self.centers_) for s, x in zip(slopes, X, strict=True)]
+        return np.array(radial) + self.coef_.T
 
 
 def _weighted_system(
@@ -103,7 +107,7 @@ def _weighted_system(
     # Not |x|^2 - 2 x.y + |y|^2, which loses the distances within a stencil to rounding.
     squared_distances = squareform(pdist(X, "sqeuclidean"))
 
-    system = np.zeros((n_points + gradients.size, n_points + n + 1), order="F")
+    system = np.zeros((n_points + len(rows) * n, n_points + n + 1), order="F")
     system[:n_points, :n_points] = kernel.value(squared_distances).T  # symmetric; .T copies faster
     system[:n_points, n_points:-1] = X
     system[:n_points, -1] = 1
@@ -111,4 +115,6 @@ def _weighted_system(
         block = system[start : start + n]
         block[:, :n_points] = (X[row] - X).T * (weight * kernel.slope(squared_distances[row]))
         np.fill_diagonal(block[:, n_points:-1], weight)
-    return system, np.concatenate([y, weight * gradients.ravel()])
+    return system, np.concatenate(
+        [y, weight * np.moveaxis(gradients, -1, 1).reshape(-1, *y.shape[1:])]
+    )

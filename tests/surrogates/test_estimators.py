@@ -1,4 +1,4 @@
-"""What both surrogates promise."""
+"""What all the surrogates promise."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import KFold, cross_validate
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from dfo_engine.surrogates import MLPSurrogate, RBFSurrogate
+from dfo_engine.surrogates import KernelSurrogate, MLPSurrogate, RBFSurrogate
 
 RBFS = [RBFSurrogate(kernel) for kernel in ("gaussian", "multiquadric", "cubic")]
 MLPS = [
@@ -26,7 +26,7 @@ def model(request):
     return clone(request.param)
 
 
-@parametrize_with_checks([RBFSurrogate(), MLPSurrogate(max_iter=50)])
+@parametrize_with_checks([KernelSurrogate(), RBFSurrogate(), MLPSurrogate(max_iter=50)])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

@@ -1,0 +1,1 @@
+"""The method for fits, a step a file."""
