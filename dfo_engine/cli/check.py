@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from dfo_engine._seeds import seeds_at
 from dfo_engine._types import Vector
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.study import Study, open_study
@@ -19,6 +20,7 @@ from dfo_engine.engine.series import by_series, residuals_of
 from dfo_engine.engine.space import SearchSpace
 from dfo_engine.external.compare import Comparison
 from dfo_engine.external.objective import STDOUT
+from dfo_engine.external.placeholders import SEED
 
 _T = TypeVar("_T")
 
@@ -38,7 +40,10 @@ def run(arguments: argparse.Namespace) -> int:
     study, limit = open_study(arguments.study), None if arguments.all else _SHOWN_ROWS
     print("\n\n".join(_inputs(study, limit)), flush=True)
     kept = arguments.study.with_name(f"{arguments.study.stem}-check")
-    result = study.solve(kept, max_evals=1, workers=1, evaluator="serial", progress=False)
+    once = {"max_evals": 1, "workers": 1, "evaluator": "serial", "progress": False}
+    if isinstance(study.options.get("timeout"), str):  # one evaluation has no median
+        once["timeout"] = None
+    result = study.solve(kept, **once)
     if not math.isfinite(result.get("cost", result.fun)):
         raise Failure(f"{result.message} Its files are in {study.workdir}.", ExitCode.FAILED)
     blocks = [f"Value: {result.fun!r}"]
@@ -67,6 +72,7 @@ def _inputs(study: Study, limit: int | None) -> Iterator[str]:
     except ValueError as error:
         raise Failure(str(error)) from None
     values = dict(zip(objective.names, space.x0.tolist(), strict=True))
+    values.setdefault(SEED, seeds_at(options.get("random_state", 0), [0])[0])
     yield f"Command: {shlex.join(objective.inputs.command_line(values))}"
     for name, template in objective.inputs.templates.items():
         lines = [f"{number:>6}  {line}" for number, line in template.filled_lines(values)]

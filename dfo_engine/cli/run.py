@@ -5,16 +5,17 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
 from dfo_engine import Status
-from dfo_engine.cli.exit_codes import ExitCode, Failure
+from dfo_engine.cli.cluster import client_of
+from dfo_engine.cli.exit_codes import ExitCode
 from dfo_engine.cli.figure import add_plot_arguments, check_plot_path, save_figure
-from dfo_engine.cli.study import Study, open_study
+from dfo_engine.cli.study import open_study
 from dfo_engine.cli.summary import as_json, as_text, best_path
 
 _EXIT_CODES = {
@@ -46,6 +47,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the journal to write and resume from (default: STUDY.jsonl, beside the study)",
     )
     journal.add_argument("--no-journal", action="store_true", help="neither record nor resume")
+    parser.add_argument(
+        "--verify-journal",
+        action="store_true",
+        help="before resuming, run the best recorded point again, and refuse a different result",
+    )
     overrides = parser.add_argument_group("in place of the study's settings")
     overrides.add_argument("--max-evals", metavar="N", type=int, help="evaluations in all")
     overrides.add_argument("--workers", metavar="N", type=int, help="evaluations at once")
@@ -58,7 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     journal = None if arguments.no_journal else arguments.journal or study.journal
     best = best_path(journal or study.journal)
     check_plot_path(arguments.plot)
-    options: dict[str, Any] = {"journal": journal}
+    options: dict[str, Any] = {"journal": journal, "verify_journal": arguments.verify_journal}
     for key in ("max_evals", "workers"):
         if getattr(arguments, key) is not None:
             options[key] = getattr(arguments, key)
@@ -70,7 +76,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     with _signals_as_interrupts() as received:
         try:
-            result = _solve(study, best, options, arguments.scheduler or study.scheduler)
+            with client_of(arguments.scheduler or study.cluster) as client:
+                result = study.solve(best, evaluator=client, **options)
         except KeyboardInterrupt:  # before the run began
             print("dfo-engine: interrupted", file=sys.stderr)
             return 128 + received[0] if received else ExitCode.INTERRUPTED
@@ -84,30 +91,6 @@ def run(arguments: argparse.Namespace) -> int:
     if result.status == Status.INTERRUPTED and received:
         return 128 + received[0]
     return _EXIT_CODES.get(result.status, ExitCode.NOT_CONVERGED)
-
-
-def _solve(
-    study: Study, best: Path, options: dict[str, Any], scheduler: str | None
-) -> OptimizeResult:
-    with ExitStack() as stack:
-        client = None if scheduler is None else stack.enter_context(_connect(scheduler))
-        return study.solve(best, evaluator=client, **options)
-
-
-def _connect(address: str) -> Any:
-    from distributed import Client
-
-    try:
-        return Client(address, set_as_default=False)
-    except (ValueError, TypeError) as error:
-        raise Failure(
-            f"scheduler is {address!r} ({error}); it must be an address such as 'tcp://host:8786'."
-        ) from None
-    except OSError as error:
-        raise Failure(
-            f"no dask scheduler answers at {address} ({error}). Start one, or correct scheduler.",
-            ExitCode.FAILED,
-        ) from None
 
 
 def _announce(journal: Path | None) -> None:

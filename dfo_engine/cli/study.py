@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from scipy.optimize import OptimizeResult
 
 from dfo_engine import least_squares, minimize
+from dfo_engine.cli.cluster import CLUSTER_KEYS, Jobs, read_cluster
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.toml_file import read_toml, refuse_accidental_escapes
 from dfo_engine.engine.series import sigma_of
@@ -73,7 +74,11 @@ _RUN_KEYS = {
     "workers": INTEGER,
     "max_evals": INTEGER,
     "max_time": _SECONDS,
-    "timeout": _SECONDS,
+    "timeout": Kind(
+        f'{_SECONDS.description}, or a multiple of the median run time such as "10x"',
+        lambda value: _SECONDS.accepts(value) or (TEXT.accepts(value) and value.endswith("x")),
+    ),
+    "stragglers": Kind('"wait" or "race"', lambda value: value in ("wait", "race")),
     "f_target": NUMBER,
     "tol": POSITIVE,
     "noise": NUMBER,
@@ -86,7 +91,7 @@ _KEYS = {
     **_PROGRAM_KEYS,
     **_RUN_KEYS,
     **_FIT_KEYS,
-    "scheduler": TEXT,
+    **CLUSTER_KEYS,
     "journal": TEXT,
     "parameters": Kind(
         "a table, [parameters], with lines such as k = { start = 1.0, bounds = [0, 10] }",
@@ -120,7 +125,8 @@ class Study:
     x0: list[float]
     #: Keyword arguments of minimize or least_squares.
     options: dict[str, Any]
-    scheduler: str | None
+    #: A scheduler's address or file, or the batch jobs to submit.
+    cluster: str | Path | Jobs | None
     journal: Path
     workdir: Path
 
@@ -195,7 +201,7 @@ def load_study(path: Path) -> Study:
         objective,
         x0=x0,
         options=options,
-        scheduler=table.get("scheduler"),
+        cluster=read_cluster(table, path),
         journal=base / Path(table.get("journal", f"{path.stem}.jsonl")).expanduser(),
         workdir=base / Path(program["workdir"]).expanduser(),
     )
@@ -235,6 +241,7 @@ def _refuse_misplaced_keys(table: dict[str, Any]) -> None:
     inner: list[tuple[str, Any, Collection[str]]] = [("[parameters]", loose, ())]
     inner += [(f"[parameters.{name}]", each, _PARAMETER_KEYS) for name, each in parameters.items()]
     inner += [("[[compare]]", each, compare_keys.KEYS) for each in _listed(table.get("compare"))]
+    inner += [("[cluster]", table.get("cluster"), ())]
     for header, keys, own in inner:
         for key in keys if isinstance(keys, dict) else ():
             if key in _KEYS and key not in own:

@@ -30,7 +30,9 @@ def as_text(result: OptimizeResult, journal: Path | None, best: Path) -> str:
     parameters, kept = fields["parameters"], fields["best_run"]
     if kept and not ran_at(best, parameters):
         kept += f" (other parameters than these; see its {RECORD})"
-    places = {"Last failure": fields["last_failure"], "Journal": journal, "Best run": kept}
+    reused = f" ({result.n_from_journal} of the {result.nfev} evaluations came from it)"
+    source = f"{journal}{reused * bool(result.n_from_journal)}" if journal else None
+    places = {"Last failure": fields["last_failure"], "Journal": source, "Best run": kept}
     blocks, remarks = [], fields["flags"] or {}
     if "report" in fields:
         blocks = [fields["report"], series_table(fields["series"])]
@@ -113,6 +115,7 @@ def _fields(result: Any, journal: Path | None, best: Path) -> dict[str, Any]:
         "nfev": int(result.nfev),
         "n_rounds": int(result.n_rounds),
         "n_failed": int(result.n_failed),
+        "n_from_journal": int(result.n_from_journal),
         "last_failure": str(history.reason[failed[-1]]) if failed.size else None,
         "journal": None if journal is None else str(journal),
         "best_run": str(best) if found and (best / RECORD).is_file() else None,

@@ -26,7 +26,7 @@ def serve(payload: bytes, connection: Connection) -> None:
             connection.send(Unloadable(describe(error.__cause__ or error)))
             return
         script.impersonate()
-        connection.send((os.getpid(), times_itself(objective.fun)))
+        connection.send((os.getpid(), times_itself(objective.fun) and os.name == "posix"))
         while job := connection.recv():
             outcome = evaluate_encoded(objective, *job)
             for stream in (sys.stdout, sys.stderr):  # a later kill would lose what fun printed

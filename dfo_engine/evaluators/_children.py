@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import sys
 from collections import deque
 from collections.abc import Collection
 from contextlib import suppress
@@ -73,7 +72,7 @@ class Children:
                 continue
             if slot.connection.poll():  # it has finished after all
                 self._hear(slot)
-            elif slot.tidy and sys.platform != "win32":
+            elif slot.tidy:
                 self._supervisor.tell("interrupt", slot.number)
                 slot.deadline = monotonic() + EXIT_GRACE
             else:
@@ -151,6 +150,8 @@ class Children:
         else:
             slot.pid, slot.tidy = message
             self._failed_starts, self._given_up = 0, False
+            if slot.tidy:
+                self._supervisor.tell("tidy", slot.number)
 
     def _kill(self, slot: _Slot) -> None:
         self._supervisor.tell("kill", slot.number)

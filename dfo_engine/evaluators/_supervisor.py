@@ -50,7 +50,7 @@ class Supervisor:
         return connection
 
     def tell(self, order: str, number: int) -> None:
-        """Have a child sent SIGINT ("interrupt"), or killed with all that it started ("kill")."""
+        """Order a child to be interrupted or killed, or noted as "tidy": one that cleans up."""
         with suppress(OSError):
             self.connection.send((order, number))
 
@@ -77,6 +77,7 @@ def _socket(connection: Connection) -> socket.socket:
 def _supervise(parent: Connection) -> None:
     caller, grace = os.getppid(), 0.0
     children: dict[int, psutil.Process] = {}
+    tidy = set()
     gc.freeze()  # or each child's collector would copy the memory that it shares
     try:
         payload = parent.recv_bytes()
@@ -87,6 +88,8 @@ def _supervise(parent: Connection) -> None:
             match parent.recv():
                 case "spawn", number:
                     children[number] = _spawn(parent, payload, children)
+                case "tidy", number:
+                    tidy.add(number)
                 case "interrupt", number:
                     children[number].send_signal(signal.SIGINT)
                 case "kill", number:
@@ -98,6 +101,9 @@ def _supervise(parent: Connection) -> None:
     except (EOFError, ConnectionError):
         pass
     finally:
+        for number in () if grace else tidy & children.keys():  # the caller has died
+            children[number].send_signal(signal.SIGINT)
+            grace = EXIT_GRACE
         deadline = monotonic() + grace
         for child in children.values():
             finish(child, deadline - monotonic())

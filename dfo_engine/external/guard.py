@@ -48,11 +48,17 @@ def main() -> None:
     except OSError as error:
         _report(f"error {error.errno}")
         return
+    started, ending = time.time(), "stopped"
     try:
         _report(f"started {pid}")
         ending = _watch(pid, signals, job["caller"], job["timeout"])
     finally:
+        in_queue = not ending.startswith("exited") and _runs_sbatch()
         _kill_all(pid)
+        if in_queue:
+            script = os.path.join(os.path.dirname(__file__), "slurm.py")
+            command = [sys.executable, "-I", "-S", script, str(started)]
+            os.waitpid(os.posix_spawn(sys.executable, command, job["env"]), 0)
     if not _report(ending) and not job["keep"]:
         import shutil
 
@@ -139,17 +145,25 @@ def _send(target: int, number: int) -> bool:
 
 
 def _children() -> list[int]:
-    """List this process's children, on systems that have Linux's /proc."""
-    children = []
-    for name in filter(str.isdigit, os.listdir("/proc") if sys.platform == "linux" else []):
+    return [pid for pid, _, parent, _ in _processes() if parent == os.getpid()]
+
+
+def _runs_sbatch() -> bool:
+    return any(name == b"sbatch" and session == os.getpid() for _, name, _, session in _processes())
+
+
+def _processes() -> list[tuple[int, bytes, int, int]]:
+    """List each process's id, name, parent and session, on systems that have Linux's /proc."""
+    processes = []
+    for pid in filter(str.isdigit, os.listdir("/proc") if sys.platform == "linux" else []):
         try:
-            with open(f"/proc/{name}/stat", "rb") as file:
-                parent = int(file.read().rpartition(b")")[2].split()[1])
-        except (OSError, IndexError):  # it has just ended
+            with open(f"/proc/{pid}/stat", "rb") as file:
+                head, _, tail = file.read().rpartition(b")")
+            _, parent, _, session = tail.split()[:4]
+        except (OSError, ValueError):  # it has just ended
             continue
-        if parent == os.getpid():
-            children.append(int(name))
-    return children
+        processes.append((int(pid), head.partition(b"(")[2], int(parent), int(session)))
+    return processes
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dfo_engine._seeds import evaluation_seed
 from dfo_engine._types import Vector
 from dfo_engine.engine.grid import Grid
 from dfo_engine.engine.series import sigma_of
@@ -28,7 +29,7 @@ from dfo_engine.external.formats import FieldOverflow
 from dfo_engine.external.inputs import Inputs, PathLike, inner_name
 from dfo_engine.external.keys import INTEGER, shown
 from dfo_engine.external.output import read_value, value_pattern
-from dfo_engine.external.placeholders import read_precisions
+from dfo_engine.external.placeholders import SEED, has_seed, read_precisions
 from dfo_engine.external.process import Job, run_program
 from dfo_engine.external.windows import read_end
 
@@ -124,8 +125,9 @@ class CommandObjective:
         self.comparisons = read_comparisons(compare or (), base)
         results = filter(None, [self._result_file, *(each.file for each in self.comparisons)])
         self.inputs = inputs = Inputs(command, templates, files, list(results), base)
-        texts = (template.text for template in inputs.templates.values())
-        self.grid = Grid(read_precisions(self.names, inputs.words, texts))
+        texts = [template.text for template in inputs.templates.values()]
+        self._is_seeded = SEED not in self.names and has_seed([*inputs.words, *texts])
+        self.grid = Grid(read_precisions(self.names, inputs.words, texts), repeats=self._is_seeded)
         self._exit_codes = _checked_exit_codes(exit_codes)
         self._stdin = None if stdin is None else inner_name(stdin, "stdin")
         if self._stdin is not None and not self.inputs.provides(self._stdin):
@@ -191,6 +193,8 @@ class CommandObjective:
     def __call__(self, x: ArrayLike | Mapping[str, float]) -> Any:
         """Run the program at `x` and return its value or residuals, or raise `CommandError`."""
         values = self._values(x)
+        if self._is_seeded:
+            values[SEED] = evaluation_seed()
         if self._workdir is not None:
             self._workdir.mkdir(parents=True, exist_ok=True)
         directory = Path(tempfile.mkdtemp(prefix="dfo-", dir=self._workdir)).absolute()

@@ -14,6 +14,15 @@ from dfo_engine.external.encoding import detect_encoding
 # {name} or {name:20.12e}. After a dollar sign the braces belong to a shell script.
 _PLACEHOLDER = re.compile(r"(?<!\$)\{([^{}:\r\n]++)(?::([^{}\r\n]*+))?\}")
 
+#: The placeholder for the evaluation's seed, unless a parameter has this name.
+SEED = "seed"
+_INTEGER_FORMAT = re.compile(r"[<>]?\d*d?")
+
+
+def has_seed(texts: Iterable[str]) -> bool:
+    """Whether any of the texts has a placeholder for the seed."""
+    return any(match[1] == SEED for text in texts for match in _PLACEHOLDER.finditer(text))
+
 
 def read_precisions(
     names: Sequence[str], words: Sequence[str], texts: Iterable[str]
@@ -70,6 +79,8 @@ def fill(text: str, values: Mapping[str, float]) -> str:
 
     def replace(match: re.Match[str]) -> str:
         name, spec = match.groups()
+        if isinstance(values.get(name), int) and spec and _INTEGER_FORMAT.fullmatch(spec):
+            return format(values[name], spec)
         if name not in values or not (spec is None or formats.is_format(spec)):
             return match[0]
         return formats.write(name, values[name], spec)

@@ -56,7 +56,7 @@ def test_a_study_fits_reports_and_keeps_its_best_run(cli, study):
     assert not path.with_name("fit-runs").exists()
 
     journal, picture = path.with_suffix(".jsonl"), path.with_name("fit.svg")
-    assert cli("show", journal, "--json").json() == report
+    assert cli("show", journal, "--json").json() == report | {"n_from_journal": report["nfev"]}
     shown = cli("show", journal, "--plot", picture).out
     assert report["report"] in shown and report["best_run"] in shown
     assert all(

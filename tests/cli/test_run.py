@@ -137,13 +137,18 @@ def test_ctrl_c_prints_the_best_point_so_far(study, spawn, wait_until):
     assert not any(map(running, lines(path, "hanging")))
 
 
-def test_a_study_runs_on_a_dask_scheduler(cli, study):
-    from distributed import LocalCluster
+@pytest.mark.parametrize("key", ["scheduler", "scheduler_file"])
+def test_a_study_runs_on_a_dask_scheduler(key, cli, study):
+    from distributed import Client, LocalCluster
 
     with LocalCluster(
         n_workers=1, processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None
     ) as cluster:
-        result = cli("run", study(f"scheduler = '{cluster.scheduler_address}'\nmax_evals = 3"))
+        place = cluster.scheduler_address if key == "scheduler" else "contact.json"
+        path = study(f"{key} = '{place}'\nmax_evals = 3")
+        with Client(cluster, set_as_default=False) as client:
+            client.write_scheduler_file(str(path.with_name("contact.json")))
+        result = cli("run", path)
         executed = cluster.workers[0].state.executed_count
     assert result.code == 3 and "0 failed" in result.out
     assert executed >= 3
