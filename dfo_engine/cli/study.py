@@ -132,14 +132,12 @@ class Study:
 
     def best_run(self, path: Path) -> BestRun:
         """Return what keeps the directory of the best evaluation at `path`."""
-        if not self.objective.comparisons:  # one more, as the first of two equal values counts
-            return BestRun(path, self.workdir, float, held=2)
+        if not self.objective.comparisons:
+            return BestRun(path, self.workdir, float)
         sigma = sigma_of([each.series for each in self.objective.comparisons])
         loss, f_scale = self.options.get("loss", "linear"), self.options.get("f_scale", 1.0)
         misfit = Misfit(sigma, loss, f_scale, False)
-        return BestRun(
-            path, self.workdir, lambda r: misfit.loss(misfit.weigh(r)), held=len(self.x0) + 3
-        )
+        return BestRun(path, self.workdir, lambda r: misfit.loss(misfit.weigh(r)))
 
     def solve(self, best: Path, **overrides: Any) -> OptimizeResult:
         """Fit or minimise, and leave the best run's directory at `best`, or raise a `Failure`."""

@@ -12,8 +12,9 @@ from typing import Any
 
 #: The file in each evaluation's directory that holds its command and its parameters.
 RECORD = "dfo-command.txt"
-#: A fit reports the centre of its last differences, which a few of them may undercut.
-_MAX_HELD = 8
+#: A method may report a point that noise has put above many near it. So as many directories are
+#: held as fit into these bytes, within these counts.
+_HELD_BYTES, _FEWEST_HELD, _MOST_HELD = 1 << 28, 3, 100
 
 
 class BestRun:
@@ -22,8 +23,8 @@ class BestRun:
     Workers need no lock: each adds its own directory and then removes those that rank too low.
     """
 
-    def __init__(self, path: Path, workdir: Path, merit: Callable[[Any], float], held: int) -> None:
-        self.path, self._merit, self._held = path.absolute(), merit, min(held, _MAX_HELD)
+    def __init__(self, path: Path, workdir: Path, merit: Callable[[Any], float]) -> None:
+        self.path, self._merit = path.absolute(), merit
         self._sittings = workdir.absolute() / f"lowest-{zlib.crc32(os.fsencode(path.name)):08x}"
         self._holder = self._sittings / uuid.uuid4().hex[:8]
 
@@ -31,12 +32,14 @@ class BestRun:
         """Take a successful evaluation's directory, or a `copy` of it, if it is among the best."""
         name = f"{float(self._merit(value))!r}_{time.time_ns()}_{directory.name}"
         with contextlib.suppress(OSError):  # a full disk must not fail the evaluation
+            size = sum(each.lstat().st_size for each in directory.rglob("*"))
+            held = min(max(_HELD_BYTES // (size + 1), _FEWEST_HELD), _MOST_HELD)
             self._holder.mkdir(parents=True, exist_ok=True)
             if copy:  # a link, as the directory stays anyway
                 (self._holder / name).symlink_to(directory, target_is_directory=True)
             else:
                 directory.rename(self._holder / name)
-            for worse in sorted(self._holder.iterdir(), key=_rank)[self._held :]:
+            for worse in sorted(self._holder.iterdir(), key=_rank)[held:]:
                 _remove(worse)
 
     def settle(self, values: Mapping[str, float]) -> None:

@@ -48,6 +48,8 @@ def test_a_study_fits_reports_and_keeps_its_best_run(cli, study):
     report = ran.json()
     assert ran.code == 0 and "1 of 6 measurements" in ran.err
     assert report["parameters"] == pytest.approx({"a": 1.08, "b": 1.98}, abs=0.01)
+    errors = {"a": (0.068 / 3 * 0.6) ** 0.5, "b": (0.068 / 3 / 10) ** 0.5}  # though b has log
+    assert report["stderr"] == pytest.approx(errors, rel=0.01)
     (series,) = report["series"]
     assert (series["name"], series["n"], series["n_missing"]) == ("level", 5, 1)
     assert series["sum_of_squares"] == pytest.approx(2 * report["cost"])
@@ -138,3 +140,6 @@ def test_the_diode_example_finds_its_true_parameters_with_ngspice(cli, tmp_path)
     assert cli("run", tmp_path / "study.toml").code == 0
     fit = load_journal(tmp_path / "study.jsonl")
     assert fit.params == pytest.approx({"IS": 2.52e-12, "N": 1.35, "RS": 0.568}, rel=0.01, abs=0)
+    assert fit.nfev < 50
+    assert (abs(fit.x - [2.52e-12, 1.35, 0.568]) < 3 * fit.stderr).all()
+    assert f"N={fit.params['N']!r} " in (tmp_path / "study-best" / "diode.cir").read_text()

@@ -62,6 +62,21 @@ def test_no_input_runs_twice_even_across_a_resume(solve, tmp_path):
     assert load_journal(options["journal"]).x.tolist() == result.x.tolist()
 
 
+@pytest.mark.parametrize("precision", [Precision(decimals=4), Precision(digits=5)])
+def test_a_fit_on_a_grid_costs_little_more_and_has_the_same_errors(precision):
+    times = np.linspace(0, 8, 25)
+    data = 50.32 * np.exp(-0.312 * times) + 0.3 * np.cos(7 * times)
+
+    def residuals(x):
+        return x[0] * np.exp(-x[1] * times) - data
+
+    full = least_squares(residuals, [40, 0.1])
+    coarse = least_squares(on_grid(residuals, precision, precision), [40, 0.1])
+    assert coarse.success and coarse.nfev <= 1.5 * full.nfev
+    assert (abs(coarse.x - full.x) < 0.2 * full.stderr).all()
+    assert coarse.stderr == pytest.approx(full.stderr, rel=0.02)
+
+
 def test_a_method_that_only_repeats_itself_is_stopped():
     def creep(x, fx, context):
         while True:

@@ -1,0 +1,17 @@
+from dfo_engine.external import best
+from dfo_engine.external.best import RECORD, BestRun, ran_at, record_lines
+
+
+def test_few_large_directories_are_held_and_the_lowest_stands_in_for_a_lost_one(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(best, "_HELD_BYTES", 1)
+    keeper = BestRun(tmp_path / "best", tmp_path / "runs", float)
+    for value in (5.0, -1e-7, 3.0, 40.0, 2.0):
+        directory = tmp_path / f"dfo-{value}"
+        directory.mkdir()
+        (directory / RECORD).write_text("\n".join(record_lines({"k": value})))
+        keeper.offer(directory, value, copy=False)
+    assert len(list(tmp_path.rglob(RECORD))) == 3
+    keeper.settle({"k": 5.0})
+    assert ran_at(tmp_path / "best", {"k": -1e-7}) and len(list(tmp_path.rglob(RECORD))) == 1
