@@ -1,7 +1,7 @@
 """The regimes of the two comparisons, and the settings with which the peers enter each.
 
-A row holds the settings that were best, or nearly so, in a trial of many more. The cheapest of
-them on the whole row is the one to beat. The first two also check the successes.
+A row holds the settings that suit its regime, and the cheapest of them on the whole row is the one
+to beat. The first two also check the successes.
 """
 
 from typing import NamedTuple
@@ -40,14 +40,14 @@ _SMOOTH = ("l-bfgs-b/units", "bobyqa", "l-bfgs-b", "bfgs", "newuoa", "nelder-mea
 _SCALED = ("l-bfgs-b/units", "bobyqa", _BOBYQA, _NEWUOA, _COBYQA)
 _NOISY = (
     *("l-bfgs-b/units/central/step=0.1", _NEWUOA, "l-bfgs-b/units/central/step=0.03"),
-    *("bobyqa", _SIMPLEX, "cma-es", _COBYQA, "cobyqa/units"),
+    *("newuoa/units", "bobyqa", _SIMPLEX, "cma-es", _COBYQA, "cobyqa/units"),
 )
 _HEAVY = (
     *("l-bfgs-b/units/central/step=0.5", "cma-es", "l-bfgs-b/units/step=0.3", "cma-es/radius=0.6"),
-    *("bobyqa", _SIMPLEX, _COBYQA, "cobyqa/units"),
+    *("cma-es/radius=1", "bobyqa", _SIMPLEX, _COBYQA),
 )
-_ROUNDED = ("l-bfgs-b/units/step=0.001", "bobyqa", "l-bfgs-b/units/step=0.003", _BOBYQA, _COBYQA)
-_FAILING = (*_with("retry", "l-bfgs-b/units", "bobyqa", "l-bfgs-b", _COBYQA), "bobyqa")
+_ROUNDED = ("l-bfgs-b/units/step=0.001", "bobyqa", "l-bfgs-b/units/step=0.003", _BOBYQA)
+_FAILING = (*_with("retry", "l-bfgs-b/units", "bobyqa", "l-bfgs-b"), "bobyqa")
 _PENALTIES = (
     *_with("retry/repel", "l-bfgs-b/units", _BOBYQA, "l-bfgs-b", _COBYQA),
     *("l-bfgs-b/units/retry", f"{_BOBYQA}/retry", "bobyqa/retry"),
@@ -58,12 +58,12 @@ _PARALLEL = ("l-bfgs-b/units", "l-bfgs-b", *_ONE_ROUND)
 
 ROWS = {
     "smooth": Row(_SMOOTH),
-    "smooth-small": Row((*_SMOOTH, _BOBYQA, _COBYQA, "cobyqa/units"), max_n=SMALL),
+    "smooth-small": Row((*_SMOOTH, _BOBYQA, _COBYQA), max_n=SMALL),
     "scaled": Row(_SCALED, "scaled", SMALL),
     "noisy": Row(_NOISY, "noisy", SMALL),
     "heavy-noise": Row(_HEAVY, "heavy-noise", SMALL, tol=NOISY_TOLERANCE),
     "rounded": Row(_ROUNDED, "rounded", SMALL),
-    "rounded-x": Row(_ROUNDED, "rounded-x", SMALL),
+    "rounded-x": Row((*_ROUNDED, _COBYQA), "rounded-x", SMALL),
     "failing": Row(_FAILING, "failing", SMALL),
     "penalties": Row(_PENALTIES, "penalties", SMALL),
     "bounded": Row(_BOUNDED, "bounded", SMALL),
