@@ -121,7 +121,7 @@ class CommandObjective:
                 "compare says what to read, so result_file and pattern would go unused. Give "
                 "them as file and pattern in its output."
             )
-        #: This and the next two are for the engine and the command line.
+        # This, `inputs` and `grid` are for the engine and the command line.
         self.comparisons = read_comparisons(compare or (), base)
         results = filter(None, [self._result_file, *(each.file for each in self.comparisons)])
         self.inputs = inputs = Inputs(command, templates, files, list(results), base)

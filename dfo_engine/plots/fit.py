@@ -42,6 +42,9 @@ def plot_fit(fit: OptimizeResult, ax: Axes | None = None, *, series: str | int =
     index = _series_index(_checked(fit), series)
     measured, ax = fit.series[index], axes(ax)
     x, data, is_curve = measured.positions, measured.data, measured.along is not None
+    # A loop that goes there and back keeps its order, and rows in no order get one.
+    turns = np.count_nonzero(np.diff(np.sign(np.diff(x))))
+    order = np.argsort(x, kind="stable") if turns > len(x) / 4 else np.arange(len(x))
     sigma = measured.sigma
     if sigma is not None and measured.log:
         sigma = np.abs(data * np.expm1(np.outer([-1, 1], sigma) * np.sign(data)))
@@ -52,7 +55,7 @@ def plot_fit(fit: OptimizeResult, ax: Axes | None = None, *, series: str | int =
         part = list(by_series(fit.series, residuals))[index][1]
         if not is_curve or len(x) == 1:
             line.update(ls="", marker="_", ms=14, mew=2)
-        ax.plot(x, measured.simulated(part), **line)
+        ax.plot(x[order], measured.simulated(part)[order], **line)
 
     draw(residuals_of(fit), label="fit", color="C0", lw=1.8, zorder=3)
     if measured.log:

@@ -19,7 +19,7 @@ _CODE_PAGES = (
 )
 #: A quoted cell with a line break in it, as spreadsheets write one, and the rest of its row.
 _BROKEN_CELL = re.compile(
-    r'(?:^|(?<=[,;\t]))"(?![,;\t\n])(?:[^"\n]|"")*+(?:\n(?:[^"\n]|"")*+){1,9}"(?=[,;\t]|$)', re.M
+    r'(?:^|(?<=[,;\t]))"(?![,;\t\n])(?:[^"\n]|"")*(?:\n(?:[^"\n]|"")*){1,9}"(?=[,;\t]|$)', re.M
 )
 
 
