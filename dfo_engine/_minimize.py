@@ -60,9 +60,9 @@ def minimize(
         None means no limit, and equal bounds fix a variable. No point outside is evaluated.
     x_scale : float, array_like or dict by name, optional
         The distance over which each variable matters. It does not apply to those in `log`.
-    log : list of names or indices, or True for all, optional
-        Positive variables to search in logarithms, as when only their order of magnitude is
-        known. All that you give and get stays in your own units.
+    log : list of str or int, or bool, optional
+        Positive variables to search in logarithms, by name or index, or True for all. Use it when
+        only their order of magnitude is known. All that you give and get stays in your own units.
     noise : float, optional
         The standard deviation of the error in `fun`, in its own units; 0 if it is exact to
         rounding. By default it is measured. "gradient-descent" ignores it.

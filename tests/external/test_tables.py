@@ -50,6 +50,7 @@ SPELLINGS = {
     "units in the header": CLEAN.replace("time,level", "time (s),level [m]"),
     "units among spaces": respelt(" ").replace("time level", "time (s) level [m]"),
     "commented header": "# " + respelt(" "),
+    "a tab after the mark": "#\ttime\tlevel\tn\n0.5\t1234.5\t7\n1\t-2.25\t8\n1.5\t0.003\t9\n",
     "empty rows": CLEAN.replace("\n", "\n\n  \n,\n"),
     "case and spaces": CLEAN.replace("time,level", " TIME ,Level\u00a0"),
     "trailing delimiters": CLEAN.replace("\n", ",,\n"),

@@ -110,6 +110,9 @@ def _readings(
     shapes = [lines.shapes[index] for index in rows]
     voted = lines.delimiter_of(shapes)
     for delimiter, cells in _header_cells(lines.text[header], voted):
+        longest = max((lines.width(shape, delimiter) for shape in shapes), default=0)
+        if cells[:1] == [""] and longest < len(cells):  # a tab after a comment's mark is no column
+            cells = cells[1:]
         positions = [_positions(cells, column) for column in columns]
         if all(positions):
             widths = {len(lines.kinds(shape, delimiter)) for shape in shapes}
