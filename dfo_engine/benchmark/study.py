@@ -221,7 +221,20 @@ def resolve_problems(
             raise ValueError(f"problems holds {problem.name!r} twice; each needs its own name.")
         seen.add(problem.name)
     chosen = [dataclasses.replace(p, x0=np.array(p.x0, dtype=float, ndmin=1)) for p in chosen]
+    chosen = [_strict_fit(p) if isinstance(p, FitProblem) else p for p in chosen]
     return sorted(chosen, key=lambda problem: problem.n)
+
+
+def _strict_fit(fit: FitProblem) -> FitProblem:
+    """Check a fit at its start, and give it a pair of bounds for each parameter."""
+    if (shape := np.shape(fit.residuals(fit.x0))) == () or len(shape) > 1:
+        raise ValueError(f"Fit {fit.name!r} has residuals of shape {shape}; they must be a vector.")
+    if fit.box is None:
+        return fit
+    lower, upper = (np.full(fit.n, side, dtype=float) for side in fit.box)
+    if not ((lower <= fit.x0) & (fit.x0 <= upper)).all():
+        raise ValueError(f"Fit {fit.name!r} starts outside its box; give box=(lower, upper).")
+    return dataclasses.replace(fit, box=(lower, upper))
 
 
 def _describe_problem(problem: AnyProblem, with_code: bool) -> object:

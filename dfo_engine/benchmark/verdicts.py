@@ -93,11 +93,8 @@ def _cost_table(studies: Mapping[str, Study], entrants: list[str]) -> str:
             line = [label, len(study.problems), shown[solver], peer, shown[peer]]
             line += [f"{cost[solver] / cost[peer]:.2f}", _false_share(study, solver)]
             for other in ablations:
-                line += (
-                    [shown[other], f"{cost[solver] / cost[other]:.2f}"]
-                    if other in cost
-                    else ["", ""]
-                )
+                ratio = f"{cost[solver] / cost[other]:.2f}" if other in cost else ""
+                line += [shown.get(other, ""), ratio]
             lines.append(line)
     header = ["row", "problems", "cost (solved)", "peer", "its cost", "ratio", "false successes"]
     return format_table([*header, *ablations, "ratio"] if ablations else header, lines)

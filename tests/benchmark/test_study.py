@@ -180,6 +180,11 @@ def test_a_fit_is_judged_on_its_true_cost_and_fails_as_a_vector():
     assert run.best == pytest.approx(1 / 27, rel=1e-12)
 
 
+def test_a_fit_takes_lists_and_one_bound_for_all():
+    fit = FitProblem("mine", np.exp, [2, 3], [1, 9], box=(1, np.inf))
+    assert only_run("trf/log", fit).best == pytest.approx((np.e - 1) ** 2 / 2)
+
+
 def test_engine_solver_refuses_what_the_study_sets():
     with pytest.raises(TypeError, match="'max_evals'"):
         engine_solver(max_evals=10)
@@ -197,6 +202,9 @@ def test_engine_solver_refuses_what_the_study_sets():
         ({"variant": "loud"}, "variant is 'loud'"),
         ({"variant": "4-digits"}, "for these problems, choose from smooth, scaled"),
         ({"problems": ["beale", "Rat42-1"]}, "study them apart"),
+        ({"problems": [FitProblem("sum", np.sum, np.ones(2))]}, "must be a vector"),
+        ({"problems": [FitProblem("out", np.exp, np.ones(2), box=(2, 3))]}, "outside its box"),
+        ({"solvers": ["scipy-defaults/units"]}, "takes no settings"),
         ({"problems": ["drug-1"]}, "takes bounds"),
         ({"variant": "bounded"}, "takes bounds"),
         ({"budget": 0}, "budget is 0"),

@@ -96,6 +96,8 @@ def _run_unbounded(
 def load_peer(name: str) -> Solver:
     """Return a peer that carries its library's version, which thus enters the store's keys."""
     peer = PEERS[family(name)]
+    if peer.adapter is least_squares.scipy_defaults and "/" in name:
+        raise ValueError(f"solvers holds {name!r}; scipy-defaults takes no settings, but trf does.")
     settings = _settings(name, _defaults(View) | _defaults(peer.adapter))
     solver = partial(_run if peer.takes_bounds else _run_unbounded, peer, settings)
     vars(solver)["version"] = require(peer.library, peer.extra).__version__
