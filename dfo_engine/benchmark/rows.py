@@ -20,8 +20,6 @@ class Row(NamedTuple):
     max_n: int | None = None
     workers: int | str = 1
     tol: float = TOLERANCE
-    #: The peers to compare with, without their settings; by default, all.
-    against: tuple[str, ...] = ()
     #: The collections of fits.
     fits: tuple[str, ...] = ()
     #: The row's budget, in budgets of the study.
@@ -83,9 +81,9 @@ _EXACT_ODE = (*_SCIPY[:5], *_SCIPY_LOG, "dfo-ls/units", "dfo-ls/log", "tranquilo
 _INEXACT = (
     *_with("step=0.01", "trf/jac", "trf/units", "trf/log", "minpack/jac", "minpack/log"),
     *_with("step=0.03", "trf/jac", "trf/log"),
-    *("dfo-ls/log", "dfo-ls/log/noise", "tranquilo/log"),
+    *("dfo-ls/log", "dfo-ls/log/noise"),
 )
-_SCIPY_ROUNDS = (*_with("one-round", *_SCIPY[:4], "trf/log", "minpack/log"), "tranquilo/log")
+_SCIPY_ROUNDS = _with("one-round", *_SCIPY[:4], "trf/log", "minpack/log")
 _ALL = ("nist", "more-wild", "ode")
 
 FIT_ROWS = {
@@ -94,8 +92,8 @@ FIT_ROWS = {
     "ode": Row(_EXACT_ODE, fits=("ode",)),
     "4-digits": Row(_INEXACT, "4-digits", fits=("nist", "ode")),
     "loose-solver": Row(_INEXACT, "loose-solver", fits=("ode",)),
-    "stencils-1": Row(_SCIPY_ROUNDS, workers="n+1", against=("trf", "minpack"), fits=_ALL),
-    "stencils-4": Row(_SCIPY_ROUNDS, workers="4(n+1)", against=("trf", "minpack"), fits=_ALL),
+    "stencils-1": Row(_SCIPY_ROUNDS, workers="n+1", fits=_ALL),
+    "stencils-4": Row(_SCIPY_ROUNDS, workers="4(n+1)", fits=_ALL),
     # With room for every solver to stop by itself: SciPy's own limit is 100 n (n + 1) evaluations.
     "nist-defaults": Row(("scipy-defaults",), fits=("nist",), budgets=10),
 }

@@ -87,8 +87,7 @@ def _cost_table(studies: Mapping[str, Study], entrants: list[str]) -> str:
         for label, tol in _tests(name, row):
             if not (rivals := best_settings(row, study, tol, entrants)):
                 continue
-            peer = next((rival for rival in rivals if family(rival) in row.against), rivals[0])
-            cost, solved = study.mean_cost(tol), study.solved(tol)
+            peer, cost, solved = rivals[0], study.mean_cost(tol), study.solved(tol)
             shown = {s: f"{cost[s]:.1f} ({solved[s]})" for s in cost}
             line = [label, len(study.problems), shown[solver], peer, shown[peer]]
             line += [f"{cost[solver] / cost[peer]:.2f}", _false_share(study, solver)]

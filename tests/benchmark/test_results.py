@@ -112,8 +112,8 @@ def test_comparison_takes_the_cheapest_settings_of_any_peer():
     assert " ".join(line.split()) == "noisy 1 3.0 (1) cobyqa/units 4.0 (1) 0.75 0 of 0 6.0 (1) 0.50"
 
 
-def test_rounds_of_fits_are_compared_with_scipy():
-    study = spending({"dfo_engine": 12, "tranquilo/log": 16, "trf/one-round": 24}, m=5)
+def test_a_row_of_fits_is_not_taken_for_its_namesake():
+    study = spending({"dfo_engine": 12, "l-bfgs-b-one-round/units": 16, "trf/one-round": 24}, m=5)
     assert "trf/one-round  6.0 (1)   0.50" in comparison_table({"stencils-1": study})
 
 
