@@ -104,6 +104,7 @@ def main():
     print(f"Wall time / (rounds x {DELAY} s)")
     print(f"{'':28}{'rounds':>7}{'after x0':>10}{'whole call':>12}{'start-up':>12}")
     time_sleeping("joblib, 8 workers", JoblibEvaluator(8), 8)
+    time_sleeping('"dask", 8 workers', DaskEvaluator(workers=8), 8)
     for processes, threads in [(2, 32), (8, 8)]:
         with cluster(processes, threads) as client:
             time_sleeping(f"dask, {processes} x {threads} threads", client, 64)

@@ -1,4 +1,4 @@
-"""What racing saves when run times are uneven. It takes about ten minutes, mostly asleep.
+"""What racing saves when run times are uneven. It takes about twelve minutes, mostly asleep.
 
     python benchmarks/stragglers.py
 
@@ -47,7 +47,7 @@ def timed(workers, sigma, stragglers, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--evaluator", default="joblib", choices=["joblib", "dask"])
-    parser.add_argument("--median", type=float, default=0.3, help="seconds")
+    parser.add_argument("--median", type=float, default=0.5, help="seconds")
     parser.add_argument("--rounds", type=int, default=20)
     options = parser.parse_args()
     load = f", load average {os.getloadavg()[0]:.1f}" if hasattr(os, "getloadavg") else ""

@@ -72,6 +72,15 @@ class Contents:
     size: int = 0
     #: Whether the last whole line lacks its line end.
     open_line: bool = False
+    _room: Vector = field(default_factory=lambda: np.empty(0))
+
+    def point(self, numbers: list[float]) -> Vector:
+        """Return a point as part of a large block, which unlike small arrays frees well."""
+        if len(self._room) < len(numbers):
+            self._room = np.empty(max(_BLOCK, len(numbers)))
+        x, self._room = self._room[: len(numbers)], self._room[len(numbers) :]
+        x[:] = numbers
+        return x
 
     def rescore(self, misfit: Misfit) -> None:
         """Compute a fit's costs anew, since sigma or the loss may have changed."""
@@ -254,7 +263,7 @@ def _read_line(line: bytes, contents: Contents) -> None:
         if contents.outputs is not None and "residuals" in fields:
             fields["row"] = contents.outputs.add(_unpack(fields["residuals"]))
         entry = Entry(*(fields[name] for name in Entry._fields))
-        record = Record(fields["batch"], fields["slot"], np.array(fields["x"]), entry)
+        record = Record(fields["batch"], fields["slot"], contents.point(fields["x"]), entry)
         contents.segments[-1].records.append(record)
     elif fields["type"] == "restart":
         start = None if fields["x"] is None else (np.array(fields["x"]), fields["fun"])

@@ -26,6 +26,7 @@ class Recorder:
         self._journal, self._problem = journal, problem
         self._has_evaluated = False
         *earlier, last = journal.contents.segments
+        journal.contents.segments = []  # so that a record's point is freed once it is replayed
         #: The evaluations of earlier segments, which are kept but not replayed.
         self.earlier = [record for segment in earlier for record in segment.in_order()]
         #: How many evaluations the journal held.
@@ -40,7 +41,8 @@ class Recorder:
         self._started = last.start is not None or any(map(_is_good_start, last.records))
         #: Whether failures ended the last run. Whatever was broken may have been mended since.
         self.broke_down = self._started and self._end.get("status") == Status.FAILURES.name
-        self._last = last.records
+        #: The last segment's records that the replay is done with.
+        self._last: list[Record] = []
         self._batches: dict[int, list[Record]] = {}
         for record in last.in_order():
             self._batches.setdefault(record.batch, []).append(record)
@@ -79,12 +81,15 @@ class Recorder:
         if not same or not (is_last or len(records) + len(reused) == len(points)):
             return None
         self._batches.pop(number, None)
+        self._last += [record._replace(x=points[record.slot]) for record in records]
         return {record.slot: record.entry for record in records}, reused
 
     def abandon(self) -> list[Record]:
         """End the replay, and return the records that it did not reach."""
         batches, self._batches = self._batches, {}
-        return [record for batch in batches.values() for record in batch]
+        unreached = [record for batch in batches.values() for record in batch]
+        self._last += unreached
+        return unreached
 
     def restart(self, start: tuple[Vector, float] | None) -> None:
         """Open a new segment, which reaches the file with its first evaluation."""

@@ -28,8 +28,8 @@ from dfo_engine.evaluators._report import (
 
 # If whole workers keep dying under a point, it gets one to itself, and in the end the blame.
 LOSSES_TO_RUN_ALONE, LOSSES_TO_BLAME = 2, 4
-# The most workers on one point. A further copy would shorten the wait by little.
-MAX_COPIES = 4
+# The most workers on one point. A further copy shortens the wait by little, and must be killed.
+MAX_COPIES = 3
 # Seconds between looks at what no message prompts.
 PATIENCE = 0.25
 

@@ -52,7 +52,7 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, np.ndarray):
             return (self.share_files and _by_file_name(obj)) or NotImplemented
-        if isinstance(obj, np.random.RandomState | np.random.BitGenerator | random.Random):
+        if isinstance(obj, np.random.Generator | np.random.RandomState | random.Random):
             self.has_generator = True
         elif callable(obj) and getattr(obj, "__module__", None) == "__main__":
             names = vars(sys.modules["__main__"]).items()

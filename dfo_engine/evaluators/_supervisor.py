@@ -15,7 +15,7 @@ from functools import partial
 from multiprocessing.connection import Connection
 from time import monotonic
 
-import numpy as np
+import numpy.random  # here, or most of a new child's time would go to it
 import psutil
 
 from dfo_engine.evaluators._child import serve
@@ -123,7 +123,6 @@ def _spawn(parent: Connection, payload: bytes, others: dict[int, psutil.Process]
     os.setsid()
     parent.close()
     others.clear()  # not this process's to stop
-    if "numpy.random" in sys.modules:
-        np.random.seed()  # noqa: NPY002, or all children would draw the same numbers
+    numpy.random.seed()  # noqa: NPY002, or all children would draw the same numbers
     serve(payload, connection)
     sys.exit()

@@ -161,7 +161,7 @@ class _ExecutorCrew:
             return Signal.STOPPED
         error = future.exception()
         if isinstance(error, getattr(sys.modules.get("distributed"), "KilledWorker", ())):
-            return Lost("dask workers in turn", LOSSES_TO_RUN_ALONE)  # dask has retried it
+            return Lost("several in turn", LOSSES_TO_RUN_ALONE)  # dask has retried it
         if not isinstance(error, BrokenExecutor) or self._payload is None:
             return future.result()
         if self._successor is None:  # one crash breaks an executor, and it names no culprit

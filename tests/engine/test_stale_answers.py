@@ -36,7 +36,7 @@ EDITS = {
     "mixed list": ("T = ['a', @]\ndef f(x): return x[0] - T[1]", r"T, T\[1\]"),
     "dict": ("T = {'t': @}\ndef f(x): return x[0] - T['t']", r"T\['t'\]"),
     "set": ("T = {'a', '@'}\ndef f(x): return x[0] - ('3' in T)", "T"),
-    "comprehension": ("T = @.0\ndef f(x): return sum([v - T for v in x])", "T"),
+    "comprehension": ("T = @\ndef f(x): return sum([v - T for v in x])", "T"),
     "attribute": (
         "class M:\n def __init__(s): s.t = @\n def f(s, x): return x[0] - s.t\nf = M().f",
         "self.t",

@@ -1,6 +1,5 @@
 """A user's cluster: `dask scheduler` and `dask worker` as separate processes on loopback."""
 
-import ctypes
 import logging
 import os
 import pickle
@@ -142,7 +141,7 @@ def test_an_adaptive_cluster_grows_from_nothing_to_what_the_points_need(tmp_path
 def test_a_greedy_objective_costs_no_worker(outcomes_of):
     def fun(x):
         held = np.ones(60_000_000)
-        ctypes.PyDLL(None).sleep(1)  # holds the GIL
+        time.sleep(1)  # for the nanny to look
         return held[0]
 
     with (

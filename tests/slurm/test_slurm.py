@@ -103,6 +103,13 @@ def test_jobs_cancelled_in_the_queue_are_replaced_and_sigterm_leaves_none(slurm,
     assert not slurm.jobs()
 
 
+def test_the_jobs_of_a_killed_run_end_by_themselves(slurm, home):
+    with running(home, DIRECTLY + CLUSTER.replace("00:01:00", "01:00:00") + FIT) as process:
+        slurm.wait_for(lambda: len(calls(home)) > 6)
+        process.kill()
+    slurm.wait_for(lambda: not slurm.jobs())
+
+
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [

@@ -120,7 +120,7 @@ class DaskCrew:
         for member, jobs in orders.items():
             together = self._duration < SHORT_EVALUATION and not member.in_worker
             for order in [jobs] if together else [[job] for job in jobs]:
-                future = self._fleet.submit(member, host.evaluate, pickle.dumps(order))
+                future = self._fleet.submit(member, host.evaluation, pickle.dumps(order))
                 task = _Task(future, member, {job.ticket for job in order})
                 self._tasks.update(dict.fromkeys(task.tickets, task))
 
@@ -181,7 +181,7 @@ class DaskCrew:
         for task in set(self._tasks.values()):
             member = task.member
             if member.gone:
-                self._withdraw(task, Lost(f"dask workers in turn, the last at {member.address}"))
+                self._withdraw(task, Lost(f"several in turn, the last at {member.address}"))
             elif error := task_error(task.future):
                 self._withdraw(task, Signal.RETURNED)
                 others = any(other.ready and other is not member for other in members)
@@ -228,7 +228,9 @@ class DaskCrew:
         if self._fleet.members and self._duration < QUIET_SPELL:
             wanted = 0
         self._demand = [future for future in self._demand[:wanted] if not future.done()]
-        if keys := [f"dfo-evaluate-{uuid.uuid4().hex}" for _ in range(wanted - len(self._demand))]:
+        if keys := [
+            f"dfo-evaluation-{uuid.uuid4().hex}" for _ in range(wanted - len(self._demand))
+        ]:
             self._demand += self._client.map(
                 int, range(len(keys)), key=keys, resources={"dfo-placeholder": 1}
             )

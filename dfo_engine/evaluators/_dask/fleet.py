@@ -188,18 +188,19 @@ class Fleet:
                     data, place = {anchor: self._payload(share)}, [member.address]
                     sent = self._client.scatter(data, workers=place, direct=False, timeout=2)
                 member.payload, member.setup = sent[anchor], member.setup._replace(anchor=anchor)
-            if not member.gone:
-                member.loading = self.submit(member, host.load)
-                member.in_worker = member.loading.result() or self.in_worker
-                member.ready = self.ever_loaded = True
-                return self._post(lambda: None)  # wakes the run
+            if member.gone:  # meanwhile, so nothing else will release the payload
+                return self.drop(member)
+            member.loading = self.submit(member, host.load)
+            member.in_worker = member.loading.result() or self.in_worker
+            member.ready = self.ever_loaded = True
+            self._post(lambda: None)  # wakes the run
         except (Exception, CancelledError):
             if member.loading is not None and (error := task_error(member.loading)):
                 member.loading = None
                 if share and len(self._payload(False)) > len(self._payload(True)):
                     return self._enlist(member, share=False)
                 return self._post(partial(self.refuse, member, error, not self.ever_loaded))
-        self._post(partial(self.drop, member))
+            self._post(partial(self.drop, member))
 
 
 def task_error(future: Future) -> BaseException | None:

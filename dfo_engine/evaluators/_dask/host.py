@@ -60,7 +60,7 @@ def load(payload: bytes, packed_setup: bytes, in_worker: bool) -> bool:
     return True
 
 
-def evaluate(payload: bytes, packed_setup: bytes, in_worker: bool, order: bytes) -> None:
+def evaluation(payload: bytes, packed_setup: bytes, in_worker: bool, order: bytes) -> None:
     """Hold a thread of the worker until some jobs have ended. A dask task."""
     host, jobs = _host(payload, packed_setup), pickle.loads(order)
     if in_worker:
