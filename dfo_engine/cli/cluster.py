@@ -115,6 +115,7 @@ def _submit(jobs: Jobs) -> Iterator[Any]:
             ).result()
         except (RuntimeError, OSError) as error:
             raise Failure(f"the jobs could not be submitted: {error}", ExitCode.FAILED) from None
+        cluster.scale(jobs=jobs.number)  # at once, since the run plans for what is asked for now
         cluster.adapt(minimum_jobs=jobs.number, maximum_jobs=jobs.number)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         closed, failed = threading.Event(), threading.Event()
