@@ -1,6 +1,6 @@
 """Calibrate the Lotka-Volterra model to the Hudson's Bay Company's pelt counts, in parallel.
 
-python examples/lynx_hare.py              # the default method, in natural units
+python examples/lynx_hare.py              # the fit, with its error bars
 python examples/lynx_hare.py --workers 1  # the fewest evaluations
 python examples/lynx_hare.py --paper      # the paper's method, with and without surrogates
 """
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import ODEintWarning, odeint
 
-from dfo_engine import minimize
+from dfo_engine import least_squares, minimize
 
 Array = NDArray[np.float64]
 
@@ -43,6 +43,11 @@ def simulate(parameters: Array) -> Array:
             return np.full(PELTS.shape, np.nan)
 
 
+def residuals(parameters: dict[str, float]) -> Array:
+    """Return model minus data, for each year and species."""
+    return simulate(np.array([parameters[name] for name in START])) - PELTS
+
+
 def squared_error(parameters: Array) -> float:
     """Return the sum of squared errors over both species."""
     return float(np.sum((simulate(parameters) - PELTS) ** 2))
@@ -55,16 +60,12 @@ def log_error(logs: Array) -> float:
 
 
 def calibrate(workers: int) -> None:
-    """Fit with the default method and print the fit."""
-    x0 = np.array(list(START.values()))
-    result = minimize(squared_error, x0, bounds=[(0, None)] * len(x0), workers=workers)
-    print(result.message)
-    print(f"Sum of squared errors: {squared_error(x0):.2f} -> {result.fun:.4f}")
-    print(f"{result.nfev} evaluations in {result.n_rounds} rounds, {workers} at a time\n")
-    for name, value in zip(START, result.x, strict=True):
-        print(f"{name:>4} = {value:.5g}")
+    """Fit the model and print the report."""
+    bounds = dict.fromkeys(START, (0, None))
+    fit = least_squares(residuals, START, bounds=bounds, workers=workers)
+    print(fit.report())
     print("\nyear   hare  model   lynx  model")
-    for year, seen, fitted in zip(YEARS, PELTS, simulate(result.x), strict=True):
+    for year, seen, fitted in zip(YEARS, PELTS, simulate(fit.x), strict=True):
         print(f"{year} {seen[0]:6.1f} {fitted[0]:6.1f} {seen[1]:6.1f} {fitted[1]:6.1f}")
 
 

@@ -1,5 +1,6 @@
 """The calibration that the README's first command runs."""
 
+import re
 import runpy
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from dfo_engine import minimize
+from dfo_engine import least_squares, minimize
 
 SCRIPT = Path(__file__).parents[1] / "examples" / "lynx_hare.py"
 OPTIMUM = 594.7446
@@ -20,8 +21,16 @@ X0 = np.array(list(example.START.values()))
 def test_the_script_prints_the_fit_from_parallel_workers():
     command = [sys.executable, SCRIPT, "--workers", "2"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert f"3197.04 -> {OPTIMUM}" in printed
-    assert "H0 = 34.91" in printed
+    assert f"3197.04 at the start, {OPTIMUM}" in printed
+    assert re.search(r"H0 +30 +34.9\d +1.58", printed)
+
+
+def test_a_fit_is_within_a_thousandth_in_20_evaluations_and_has_stopped_by_45():
+    fit = least_squares(example.residuals, example.START, bounds=[(0, None)] * 6)
+    assert fit.success
+    assert 2 * np.nanmin(fit.history.fun[:20]) < 1.001 * OPTIMUM
+    assert fit.nfev <= 45
+    assert fit.stderr == pytest.approx([0.035, 0.00164, 0.073, 0.0021, 1.58, 0.59], rel=0.02)
 
 
 def test_the_default_is_within_a_thousandth_in_under_120_evaluations():

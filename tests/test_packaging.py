@@ -95,7 +95,7 @@ class TestInstalled:
 
     def test_example_calibrates_the_model(self, installed):
         printed = run(installed / "python", "lynx_hare.py").stdout
-        before, after = map(float, re.search(r"([\d.]+) -> ([\d.]+)", printed).groups())
+        before, after = map(float, re.search(r"([\d.]+) at the start, ([\d.]+)", printed).groups())
         assert after < before / 2
 
     def test_command_line_runs_the_external_study(self, installed):
