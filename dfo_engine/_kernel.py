@@ -64,10 +64,30 @@ class Kernel:
 
     def value(self, x: Vector) -> Vector:
         """Return the outputs at `x`."""
-        t, along, rise = self._products(x)
-        quadratic, cubic, _ = self._prior
-        terms = 1 + quadratic * (2 * t + rise) + cubic * (3 * t * (t + rise) + rise * rise)
-        return self.weigh((along * terms)[:, None])[0]
+        return self.values(x[None])[0]
+
+    def values(self, points: Matrix) -> Matrix:
+        """Return the outputs at each point."""
+        return self.weigh(self._covariances(points).T)
+
+    def covariance(self, points: Matrix) -> Matrix:
+        """Return the covariance left in the values at `points`, over the prior's variance."""
+        t, known = points @ points.T, self._covariances(points)
+        return t * (1 + t * (self._prior.quadratic + self._prior.cubic * t)) - known @ self._solve(
+            known.T
+        )
+
+    def remove(self, slopes: Vector, variance: float) -> float:
+        """Take from one output the likeliest multiple of a term with these slopes; return it."""
+        weights = self._solve(slopes[:, None])[:, 0]
+        multiple = float(weights @ self._slopes[:, 0] / (weights @ slopes + 1 / variance))
+        self._slopes = self._slopes - multiple * slopes[:, None]
+        return multiple
+
+    def evidence(self) -> tuple[float, float]:
+        """Return the prior's likeliest variance, and the log determinant of the kernel's matrix."""
+        variance = float((self._slopes * self._solve(self._slopes)).mean())
+        return max(variance, 0.0), 2 * float(np.log(self._factor.diagonal() / self._scale).sum())
 
     def jacobian(self, x: Vector) -> Matrix:
         """Return the (m, n) derivatives of the outputs at `x`."""
@@ -93,10 +113,15 @@ class Kernel:
         scale = self._scale[:, None]
         return lapack.dpotrs(self._factor, columns * scale, lower=True)[0] * scale
 
+    def _covariances(self, points: Matrix) -> Matrix:
+        t, along, rise = self._products(points)
+        quadratic, cubic, _ = self._prior
+        return along * (1 + quadratic * (2 * t + rise) + cubic * (3 * t * (t + rise) + rise * rise))
+
     def _products(self, x: Vector) -> tuple[Vector, Vector, Vector]:
         bases, directions, lengths = self._chords
-        along = directions @ x
-        return bases @ x, along, along * lengths
+        along = x @ directions.T
+        return x @ bases.T, along, along * lengths
 
 
 def _gram(chords: Chords, prior: Prior) -> Matrix:

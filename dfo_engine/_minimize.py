@@ -104,7 +104,8 @@ def minimize(
         ``nfev``, ``nit``, ``n_rounds`` and ``n_failed`` are counts, and ``n_from_journal`` says how
         many of the evaluations an earlier call made. ``noise`` is the level given or measured,
         ``surrogate_gain`` is the paper's eta (1 means no gain), and ``history`` has every
-        evaluation.
+        evaluation. Under noise the best value is partly luck, so ``x_model`` and ``fun_model`` give
+        a model's estimate of the minimiser and its value; otherwise they are None.
 
     Notes
     -----

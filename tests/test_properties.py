@@ -93,4 +93,6 @@ def test_resuming_equals_not_stopping(method, problem, share):
     assert calls == all_calls[finished:]
     for column in ("x", "fun", "round", "purpose", "outcome"):
         np.testing.assert_array_equal(*(getattr(r.history, column) for r in (whole, resumed)))
-    np.testing.assert_equal({**resumed, "history": None}, {**whole, "history": None})
+    assert (whole.n_from_journal, resumed.n_from_journal) == (0, finished)
+    apart = dict.fromkeys(["history", "n_from_journal"])
+    np.testing.assert_equal({**resumed, **apart}, {**whole, **apart})

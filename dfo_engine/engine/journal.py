@@ -164,6 +164,8 @@ def load_journal(path: PathLike) -> OptimizeResult:
         **Setting.from_json(contents.setting, len(x0)).of_result(),
     )
     if misfit is None:
+        result.x_model = np.array(end["x_model"]) if "x_model" in end else None
+        result.fun_model = end.get("fun_model")
         return result
     return describe_fit(result, misfit, np.clip(x0, lower, upper), lower, upper, read_jacobian(end))
 

@@ -158,6 +158,8 @@ def end_fields(result: Any, data: Any, jacobian: Jacobian | None) -> dict[str, A
     for name in ("fun", "surrogate_gain", "noise"):
         value = result.get("cost", result.fun) if name == "fun" else result[name]
         fields[name] = float(value) if value is not None and math.isfinite(value) else None
+    if result.get("x_model") is not None and math.isfinite(result.fun_model):
+        fields |= {"x_model": result.x_model.tolist(), "fun_model": float(result.fun_model)}
     if jacobian is not None:
         fields |= {"jac": _pack(jacobian.matrix), "jac_error": _pack(jacobian.error)}
         fields["jac_at_solution"] = jacobian.at_solution

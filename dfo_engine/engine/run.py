@@ -212,9 +212,20 @@ class Run:
             runner.iterations,
             surrogate_gain=runner.surrogate_gain,
             noise=runner.context.noise,
+            **self._estimate(),
             n_from_journal=0 if self._recorder is None else self._recorder.count,
             **self._setting.of_result(),
         )
+
+    def _estimate(self) -> dict[str, Any]:
+        """Return a scalar run's fields for the minimum beneath the noise."""
+        if self._misfit is not None:
+            return {}
+        x, value = self._runner.context.estimate or (None, None)
+        return {
+            "x_model": None if x is None else self._space.to_user(x[None])[0],
+            "fun_model": value,
+        }
 
     def _has_solution(self) -> bool:
         converged = self.ending is not None and self.ending.status == Status.CONVERGED

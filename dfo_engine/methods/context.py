@@ -61,6 +61,8 @@ class Context:
     surrogate_calls: int = 0
     #: How many of its steps succeeded.
     surrogate_successes: int = 0
+    #: Under noise, the point and the value that a model takes for the minimum.
+    estimate: tuple[Vector, float] | None = None
     #: In a fit, the evaluated point to report in place of the lowest, set on convergence.
     solution: Vector | None = None
     #: In a fit, the latest ``(m, n)`` Jacobian. With a `solution` it gives the error bars.

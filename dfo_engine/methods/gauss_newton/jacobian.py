@@ -12,6 +12,7 @@ from dfo_engine.methods.differences import RETRIES
 from dfo_engine.methods.gauss_newton.gauge import COARSE, FINE, Gauge
 from dfo_engine.methods.gauss_newton.noise import looks_rough, measure_noise
 from dfo_engine.methods.trust.points import Point, Stencil, place, sample
+from dfo_engine.methods.trust.probes import singular
 
 # A difference counts if it is this many times the noise, and is clear at this many times.
 _SEEN, _CLEAR = 2.0, 5.0
@@ -134,13 +135,6 @@ def parabolas(
             break
         steps[todo] *= -0.7
     return steps, first, second, points
-
-
-def singular(slopes: Matrix) -> tuple[Vector, Matrix]:
-    """Return a singular value and direction for each column, however few the rows are."""
-    m, n = slopes.shape
-    _, values, axes = np.linalg.svd(slopes, full_matrices=m < n)
-    return np.append(values, np.zeros(n - len(values))), axes
 
 
 def _resize(gauge: Gauge, centre: Point, tips: list[Point]) -> Steps[None]:

@@ -10,9 +10,10 @@ from dfo_engine.fit.losses import Loss
 from dfo_engine.methods.base import Steps
 from dfo_engine.methods.gauss_newton.descent import descend
 from dfo_engine.methods.gauss_newton.gauge import Gauge
-from dfo_engine.methods.gauss_newton.jacobian import parabolas, singular
+from dfo_engine.methods.gauss_newton.jacobian import parabolas
 from dfo_engine.methods.gauss_newton.models import Linear
 from dfo_engine.methods.trust.points import Point, Stencil, lowest, place, sample
+from dfo_engine.methods.trust.probes import form_through, singular
 from dfo_engine.methods.trust.region import Region
 
 # The look reaches this many units at most.
@@ -61,7 +62,9 @@ def look(
         if stage < 2:  # one oblique step, and only if that surprises, enough for the curvature
             ways = mixtures[1:] if stage else mixtures[:1]
         else:
-            curvatures, axes = _curvatures(taken, bends)
+            if not len(bends):
+                break
+            curvatures, axes = form_through(taken, bends)
             if curvatures[0] > _HARMLESS * rise:
                 break
             ways = axes[:1]
@@ -134,14 +137,6 @@ def _unexplored(slopes: Matrix, travel: Matrix, free: Mask, change: float) -> Ma
     basis = np.zeros((np.count_nonzero(moves < _MOVED), len(free)))
     basis[:, free] = ways[moves < _MOVED] * widths @ axes
     return basis
-
-
-def _curvatures(ways: Matrix, bends: Vector) -> tuple[Vector, Matrix]:
-    """Return the rising eigenvalues and the axes of the quadratic form with these values."""
-    count = ways.shape[1]
-    products = (ways[:, :, None] * ways[:, None, :]).reshape(len(ways), count * count)
-    curvatures, axes = np.linalg.eigh(np.linalg.lstsq(products, bends)[0].reshape(count, count))
-    return curvatures, axes.T
 
 
 def _foretell(

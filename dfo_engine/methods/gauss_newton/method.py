@@ -65,7 +65,7 @@ class GaussNewton(Method):
             report,
         )
         steps = logarithms.translate(search.run(logarithms.to_inner(x), fx))
-        ending = yield from without_penalties(steps, fx, context)
+        ending = yield from without_penalties(steps, x, fx, context)
         if ending.status == Status.CONVERGED and _runs_off(x, search.standing(), context):
             return Ending(
                 Status.STALLED,

@@ -1,7 +1,5 @@
 """Telling noise in vector outputs from their shape, and measuring it."""
 
-import math
-
 import numpy as np
 from numpy.linalg import norm
 
@@ -10,6 +8,7 @@ from dfo_engine.methods.base import EPS, Steps
 from dfo_engine.methods.differences import MIN_INTERVAL
 from dfo_engine.methods.gauss_newton.gauge import COARSE, Gauge
 from dfo_engine.methods.trust.points import Point, place, sample
+from dfo_engine.methods.trust.probes import PLACES, scatter
 
 # Few smooth outputs change this many times faster than their size or their last slope suggests.
 _STEEP = 30.0
@@ -17,8 +16,6 @@ _STEEP = 30.0
 _JUMP = 100.0
 # Two slopes agree, or a scatter is no shape, within this share.
 _AGREE = 0.1
-# The places on a line at which noise is measured; at equal steps a ripple could pass for smooth.
-_PLACES = np.array([0.0, 1.0, 1.586, 2.757, 3.515, 4.858])
 # With this many outputs, the first four places are enough.
 _MANY = 8
 # Their spacing, in units: above a solver's ripples, and where a parabola follows the outputs.
@@ -80,10 +77,10 @@ def measure_noise(gauge: Gauge, centre: Point) -> Steps[bool]:
             if spacing < COARSE / 2:
                 spacing *= 4 if moving.size else 10
                 continue
-        scatter, wider = _scatter(places, rises, 2), noise
-        size, slope = norm(scatter), norm(rises[-1]) / places[-1]
-        noise = scatter if size > _ROUNDING * (gauge.rounding(centre) + EPS * slope) else None
-        is_plain = _AGREE * norm(_scatter(places, rises, 1)) < size < slope / 3
+        spread, wider = scatter(places, rises, 2), noise
+        size, slope = norm(spread), norm(rises[-1]) / places[-1]
+        noise = spread if size > _ROUNDING * (gauge.rounding(centre) + EPS * slope) else None
+        is_plain = _AGREE * norm(scatter(places, rises, 1)) < size < slope / 3
         is_plain &= slope < _AGREE * gauge.first_size
         if noise is None or is_plain or (wider is not None and _STEEP * size > norm(wider)):
             break
@@ -99,7 +96,7 @@ def measure_noise(gauge: Gauge, centre: Point) -> Steps[bool]:
 def _table(gauge: Gauge, centre: Point, spacing: float) -> Steps[tuple[Vector, Matrix] | None]:
     """Return places on an oblique line and the outputs' rises there; None if too many fail."""
     context, x, last = gauge.context, centre.x, gauge.stencil
-    places = _PLACES[: 4 if len(centre.outputs) >= _MANY else None]
+    places = PLACES[: 4 if len(centre.outputs) >= _MANY else None]
     above, below = context.upper - x, x - context.lower
     grid = context.resolution(x)
     step = np.maximum(spacing * gauge.units(centre), 2 * grid)
@@ -118,9 +115,3 @@ def _table(gauge: Gauge, centre: Point, spacing: float) -> Steps[tuple[Vector, M
             return places[good], rises[good]
         step = step * np.where(np.minimum(above, below) >= places[-1] * np.abs(step), -0.8, 0.8)
     return None
-
-
-def _scatter(places: Vector, rises: Matrix, degree: int) -> Vector:
-    """Return each column's standard deviation about a polynomial."""
-    basis = np.linalg.qr(np.vander(places, degree + 1))[0]
-    return norm(rises - basis @ (basis.T @ rises), axis=0) / math.sqrt(len(places) - degree - 1)

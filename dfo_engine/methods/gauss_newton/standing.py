@@ -9,10 +9,11 @@ from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
 from dfo_engine.methods.gauss_newton.descent import descend, onto_grid
 from dfo_engine.methods.gauss_newton.gauge import Gauge
-from dfo_engine.methods.gauss_newton.jacobian import TWO_SIDED, singular
+from dfo_engine.methods.gauss_newton.jacobian import TWO_SIDED
 from dfo_engine.methods.gauss_newton.models import Linear, Model
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.points import Point
+from dfo_engine.methods.trust.probes import singular
 from dfo_engine.methods.trust.region import Region
 from dfo_engine.methods.trust.wall import Wall
 

@@ -10,8 +10,8 @@ from dfo_engine._types import Matrix, Vector
 
 # The diagonal forgets half of its evidence at each move, since curvature varies with x.
 _FORGETTING = 0.5
-# The weight of the starting diagonal against the evidence: a guess, or a measurement.
-_GUESSED, _MEASURED = 1e-4, 1.0
+# The weight of the starting diagonal against the evidence.
+_GUESSED = 1e-4
 # Powell's damping keeps this share of the curvature along a step that shows none.
 _DAMPING = 0.2
 # Noise below this share of s'y is not worth discounting.
@@ -31,17 +31,16 @@ class Curvature:
     D can therefore change at each step, and H is positive definite whatever the rounding.
     """
 
-    def __init__(self, widths: Vector, *, measured: bool = False) -> None:
+    def __init__(self, widths: Vector) -> None:
         n = len(widths)
         self._prior = self._widths = widths  # the square roots of D
-        self._prior_weight = _MEASURED if measured else _GUESSED
         self._columns = np.eye(n)  # V, then U
         self._steps = np.zeros(n)
         self._changes = np.zeros(n)
         self._last: tuple[Vector, Vector] | None = None
         self._frame: Matrix | None = None
         #: Whether H rests on any observation.
-        self.informed = measured
+        self.informed = False
 
     @property
     def frame(self) -> Matrix:
@@ -96,11 +95,6 @@ class Curvature:
                 s, y = (s - ahead * s_old) / norm, (y - behind * y_old) / norm
         self._last = s, y
         self._append(self._columns - s[:, None] * (y @ self._columns), s)
-
-    def rescale(self, curvatures: Vector) -> None:
-        """Learn the curvature along each column of the frame."""
-        self._columns = (self.frame / np.sqrt(curvatures)) @ self.to_frame(self._columns)
-        self._frame = None
 
     def step(self, g: Vector) -> Vector:
         """Return the step that minimises the model with gradient `g`."""
@@ -158,7 +152,7 @@ class Curvature:
         """Choose the D that minimises the sum of s' D^-1 s + y' D y over recent pairs."""
         self._steps = steps = kept * self._steps + (s / self._prior) ** 2
         self._changes = changes = kept * self._changes + (y * self._prior) ** 2
-        weight = self._prior_weight / len(s)
+        weight = _GUESSED / len(s)
         ratio = (steps + weight * steps.sum()) / (changes + weight * changes.sum())
         widths = self._prior * ratio**0.25
         u = s / widths

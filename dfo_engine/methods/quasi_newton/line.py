@@ -95,11 +95,12 @@ class Line:
         return t, gain if is_new else 0.0
 
     def _moves(self, t: float) -> bool:
-        """Say whether the step `t` is more than rounding."""
+        """Say whether the step `t` is more than rounding, or than the first slope can resolve."""
         state = self._state
-        return bool(
-            (t * np.abs(self.step) > EPS * (np.abs(state.x) + MIN_INTERVAL * state.scale)).any()
-        )
+        least = EPS * (np.abs(state.x) + MIN_INTERVAL * state.scale)
+        if not state.curvature.informed:
+            least = least + EPS**0.5 * state.scale
+        return bool((t * np.abs(self.step) > least).any())
 
     def is_worth(self, gain: float) -> bool:
         """Say whether an expected further decrease justifies another trial."""

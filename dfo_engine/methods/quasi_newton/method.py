@@ -1,5 +1,6 @@
-"""The default method: BFGS on finite differences, planned for the number of workers."""
+"""The default method: BFGS while the function is smooth, and a model of wide points otherwise."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,29 +10,27 @@ from dfo_engine._status import Ending
 from dfo_engine._types import Vector
 from dfo_engine.methods.base import Method, Steps
 from dfo_engine.methods.context import Context
-from dfo_engine.methods.quasi_newton.advisers import Adviser, RegressorAdviser, ResidualAdviser
-from dfo_engine.methods.quasi_newton.line import Line
+from dfo_engine.methods.penalties import without_penalties
+from dfo_engine.methods.quasi_newton.bfgs import Stop, descend, measure_gradient
+from dfo_engine.methods.quasi_newton.check import COARSE, Look
+from dfo_engine.methods.quasi_newton.noise import NEWS
 from dfo_engine.methods.quasi_newton.opening import open_run
-from dfo_engine.methods.quasi_newton.parallel_search import ParallelSearch
-from dfo_engine.methods.quasi_newton.recovery import Recovery
-from dfo_engine.methods.quasi_newton.state import Move, State
-from dfo_engine.methods.quasi_newton.stencil import Stencil
-from dfo_engine.methods.quasi_newton.verdict import Judge
+from dfo_engine.methods.quasi_newton.state import State
+from dfo_engine.methods.quasi_newton.watch import Watch
+from dfo_engine.methods.rough.ellipsoid import Ellipsoid
+from dfo_engine.methods.rough.search import SLIGHT, RoughSearch
+from dfo_engine.methods.rough.survey import Survey
+from dfo_engine.methods.trust import endings
+from dfo_engine.methods.trust.points import Point
 
-# The first trial moves no variable by more than this many times its size.
-_LONGEST_STEP = 3.0
-# A step within this factor of the model's own lets the next go out together with its stencil.
-_AS_EXPECTED = 3.0
-# The two values of f correct the curvature along a step by at most this factor ...
-_CORRECTION = 5.0
-# ... and only if it is this many times the noise.
-_CLEAR = 100.0
-# A probe's short step is easily misread, so it leaves at least this share of the curvature.
-_LEAST_BY_PROBE = 0.01
-# After probes, the next step is at most this many times as long as the last.
-_TRUST = 1.5
-# A first trial is lengthened until its slope promises this many times the noise.
-_VISIBLE = 10.0
+# Noise above this share of f is too heavy for differences from the start.
+_HEAVY = 0.01
+# The model's first points lie this many sizes from the centre at most, and the next at least.
+_WIDE, _THIN = 0.5, 5e-4
+# Under noise they lie where the curvature of BFGS puts a rise of this many times the noise.
+_RISE = 30.0
+# A step of this many sizes is within the error of forward differences.
+_BLUR = 3e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,70 +56,73 @@ class QuasiNewton(Method):
 
     def __call__(self, x: Vector, fx: float | None, context: Context) -> Steps[Ending]:
         """Minimise from `x`, whose value is `fx`."""
-        state = yield from open_run(x, fx, context)
-        recovery = Recovery(state, self.tol if context.tol is None else context.tol)
-        adviser = _choose_adviser(state)
-        judge, confident = Judge(state), False
-        while True:
-            line, move = yield from _search(state, adviser, confident)
-            confident = 1 / _AS_EXPECTED <= move.t <= _AS_EXPECTED or not state.curvature.informed
-            if (ending := judge.runaway(move.x, move.fx)) is not None:
-                return ending
-            if move.fx < state.fx:
-                yield from recovery.check_noise(line, move)
-                move = yield from adviser.improve(move)
-                yield from _advance(state, adviser, line, move)
-                context.iterations += 1
-            last = yield from recovery.review(line, move)
-            state.noise.report(state.fx)
-            if last is not None:
-                return judge.verdict(*last)
+        watch, tol = Watch(x, fx, context), self.tol if context.tol is None else context.tol
+        return without_penalties(watch.over(_minimise(x, fx, context, tol, watch)), x, fx, context)
 
 
-def _choose_adviser(state: State) -> Adviser:
-    if state.context.surrogate is not None:
-        return RegressorAdviser(state)
-    return ResidualAdviser(state) if state.context.auto_surrogate else Adviser(state)
+def _minimise(
+    x: Vector, fx: float | None, context: Context, tol: float, watch: Watch
+) -> Steps[Ending]:
+    state = yield from open_run(x, fx, context)
+    first, smooth = state.fx, state.g.any() and not (context.noise or 0) > _HEAVY * abs(state.fx)
+    while smooth:
+        stop, negligible = yield from descend(state, first, tol)
+        state.noise.report(state.fx)
+        noise = state.noise(state.fx)
+        level = max(negligible, NEWS * noise)
+        if (
+            stop is Stop.ROUGH
+            or (context.noise or 0) > SLIGHT * (first - state.fx)
+            or watch.lowest.value < state.fx - level
+        ):
+            break
+        look = Look(state, level)
+        yield from look.run()
+        if look.lower is None and look.surprised and state.curvature.informed:
+            yield from _hand_over(state, watch, first, tol, COARSE).glance()
+        if watch.lowest.value >= state.fx - level:
+            values = np.array([point.value for point in look.points])
+            # Where BFGS is stuck, only the error of its differences may be to blame.
+            blurred = look.distance < _BLUR or look.gain < NEWS**2 * level
+            if (
+                (stop is Stop.SETTLED or not np.isnan(values).any())
+                and blurred
+                and (len(values) == 1 or np.nanmax(values) > state.fx)
+            ):
+                context.estimate = (state.x, state.fx) if context.noise else None
+                return endings.BELOW_TOL if negligible >= noise else endings.IN_NOISE
+        if stop is Stop.STUCK or look.lower is None or not look.is_off_saddle(look.lower):
+            break
+        yield from look.follow()  # off a saddle, from where BFGS goes on
+        state.scale = np.maximum(state.scale, np.abs(watch.lowest.x - state.x))
+        state.decrease, (state.x, state.fx, _) = state.fx - watch.lowest.value, watch.lowest
+        state.path.append(state.x)
+        state.guess_curvature()
+        yield from measure_gradient(state)
+    return (yield from _hand_over(state, watch, first, tol, _WIDE).run())
 
 
-def _search(state: State, adviser: Adviser, confident: bool) -> Steps[tuple[Line, Move]]:
-    """Search along the quasi-Newton step, or on one worker along the surrogate's if it has one."""
-    serial = state.context.workers == 1
-    suggested = adviser.suggest() if serial else None
-    line = Line(state, state.newton_step() if suggested is None else suggested - state.x)
-    if not (-np.inf < line.slope < 0 and np.isfinite(line.step).all()):
-        return line, Move(0.0, state.x, state.fx)
-    t = max(1.0, _VISIBLE * line.noise / -line.slope)
-    t = min(t, _LONGEST_STEP / float(np.abs(line.step / state.sizes).max()))
-    if serial:
-        move = yield from line.search(t, "trial" if suggested is None else "surrogate")
-    else:
-        move = yield from ParallelSearch(state, line).search(t, confident, adviser.suggest)
-    return line, move
-
-
-def _advance(state: State, adviser: Adviser, line: Line, move: Move) -> Steps[None]:
-    """Move to a better point, and learn the curvature from the gradient there."""
-    state.decrease = state.fx - move.fx
-    state.noise.read_digits([move.fx])
-    g = move.g
-    if g is None:
-        known = adviser.slope(line, move) if state.context.workers == 1 else None
-        stencil = Stencil(state, move.x, move.fx, None if known is None else known.step)
-        g = yield from stencil.measure(move.fx, known, adviser.pinned(move))
-    adviser.observe(line, move, g)
-    s, y, noise = move.x - state.x, g - state.g, state.noise(move.fx)
-    if state.bounded:  # a variable that stays at its bound teaches nothing
-        y[(s == 0) & ((move.x == state.lower) | (move.x == state.upper))] = 0.0
-    if (sy := float(s @ y)) > _CLEAR * noise:
-        # The cubic through both values and slopes has the curvature at the end of the step, where
-        # s'y has the mean over it (Zhang, Deng and Chen 1999).
-        factor = 1 + (6 * state.decrease + 3 * float((g + state.g) @ s)) / sy
-        y = y * min(max(factor, 1 / _CORRECTION), _CORRECTION)
-    state.curvature.update(s, y, noise=noise)
-    # Probes find flat directions, along which the model would send the step far too far.
-    state.radius = _TRUST * float(np.linalg.norm(s / state.sizes)) if move.pairs else np.inf
-    for s, y in move.pairs:
-        if s @ y > 0:
-            state.curvature.update(s, y, least=_LEAST_BY_PROBE, moved=False)
-    state.x, state.fx, state.g = move.x, move.fx, g
+def _hand_over(state: State, watch: Watch, first: float, tol: float, radius: float) -> RoughSearch:
+    """Give the run's points, curvature and noise to the model."""
+    context, units = state.context, state.sizes
+    noise = state.noise(state.fx) if (context.noise or 0) > SLIGHT * (first - state.fx) else 0.0
+    axes, hessian = np.diag(radius * units), np.zeros((len(units),) * 2)
+    if state.curvature.informed and (noise or radius < _WIDE):
+        ways, widths, _ = np.linalg.svd(state.curvature.frame / units[:, None])
+        lengths = np.clip(
+            widths * math.sqrt(2 * _RISE * noise), _THIN if radius == _WIDE else radius, radius
+        )
+        axes, hessian = (
+            ways * lengths * units[:, None],
+            np.diag((lengths / widths) ** 2) * (radius == _WIDE),
+        )
+    here = (
+        watch.lowest
+        if watch.lowest.value < state.fx - NEWS * noise
+        else Point(state.x, state.fx, np.empty(0))
+    )
+    survey = Survey(
+        here, Ellipsoid(units, axes, hessian), noise, state.noise.given and noise > 0, context
+    )
+    survey.recall(*watch.recent())
+    return RoughSearch(survey, first, tol, context)

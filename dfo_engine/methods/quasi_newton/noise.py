@@ -30,7 +30,8 @@ class Noise:
         self._confirmed = True
         self._distinct: set[float] = set()
         self._largest = 0.0
-        self._is_real = False
+        #: Whether a measurement has shown more than rounding.
+        self.is_real = False
         # For decimal and binary: the most digits, and the finest place, in any value so far.
         self._digits = {} if self.given else dict.fromkeys(_FULL_PRECISION, (0, math.inf))
 
@@ -85,7 +86,7 @@ class Noise:
             self._relative = (level < middle) == (scaled < self._level)
             self._confirmed = True
         self._level, self._measured_at = level, abs(fx)
-        self._is_real |= level > ROUNDING * max(self._largest, abs(fx))
+        self.is_real |= level > ROUNDING * max(self._largest, abs(fx))
         if not fx:
             self._relative, self._confirmed = False, True
         return not 1 / NEWS < self(fx) / max(expected, 5e-324) < NEWS
@@ -95,7 +96,7 @@ class Noise:
         if not self.given:
             self._largest = max(self._largest, abs(fx))
             is_rounded = len(self._distinct) == _DISTINCT and self.rounding(fx) > 0
-            self._context.noise = self(fx) if self._is_real or is_rounded else 0.0
+            self._context.noise = self(fx) if self.is_real or is_rounded else 0.0
 
 
 def _significant(value: float, base: int) -> tuple[int, int]:

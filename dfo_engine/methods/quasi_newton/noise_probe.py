@@ -7,19 +7,10 @@ import numpy as np
 from dfo_engine._types import Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL
-from dfo_engine.methods.quasi_newton.noise import NEWS, ROUNDING
 from dfo_engine.methods.quasi_newton.state import State
 
-# More and Wild's test: fits of different degrees leave noise alike to within this factor.
-_AGREEMENT = 4.0
-# Spacings, relative to the sizes: one below any feature of f, and one above its ripples.
-_FINE, _COARSE = 1e-7, 1e-3
-# A table whose values do not differ is repeated with this many times the spacing.
-_WIDER = 100.0
-# The points that leave four degrees of freedom about the quintic of the test for roughness.
-_RIPPLE_POINTS = 9
-# Scatter above this share of f is a shape that the spacing is too wide for, not a ripple.
-_LARGEST_RIPPLE = 0.01
+# The spacing, relative to the sizes, which is below any feature of f.
+_SPACING = 1e-7
 
 
 def _positions(count: int) -> Vector:
@@ -56,66 +47,26 @@ class NoiseTable:
         residual = rises[where] - basis @ (rises[where] @ basis)
         return math.hypot(*residual) / math.sqrt(len(where) - degree - 1)
 
-    def is_flat(self) -> bool:
-        """Say whether most neighbours are equal, so that the spacing is too fine to show noise."""
-        return 2 * int(np.sum(np.diff(self.values) == 0)) >= len(self.values) - 1
-
     def is_curved(self) -> bool:
         """Say whether the values bend one way throughout, as noise hardly ever does."""
         bends = np.diff(np.diff(self.values) / np.diff(_positions(len(self.values))))
         return bool((bends > 0).all() or (bends < 0).all())
 
-    def is_rough(self) -> bool:
-        """Say whether the scatter is noise, and not a shape that a higher degree would fit."""
-        floor = ROUNDING * np.nanmax(np.abs(self.values))
-        return bool(floor < self.scatter(3) < _AGREEMENT * self.scatter(5))
 
-
-class NoiseProbe:
-    """Measures the noise during a run, at the spacing that has shown it before."""
-
-    def __init__(self, state: State) -> None:
-        self._state = state
-        self._spacing = _FINE
-        self._sought_ripples = False
-
-    def measure(self, x: Vector, fx: float, count: int, degree: int) -> Steps[bool]:
-        """Evaluate `count` points by `x`; say whether the noise is far from the belief."""
-        state = self._state
-        if state.noise.given:
-            return False
-        while True:
-            coarse = self._spacing > _FINE  # then f itself bends between the points
-            sizes = state.sizes if coarse else np.minimum(state.scale, state.magnitudes)
-            table = yield from self._table(x, fx, self._spacing * sizes, count + coarse)
-            if not table.is_flat() or self._spacing >= _COARSE or state.noise.rounding(fx):
-                return state.noise.learn(table.scatter(degree + coarse), fx)
-            self._spacing = min(_WIDER * self._spacing, _COARSE)  # as when x itself is rounded
-
-    def find_ripples(self, level: float, decrease: float) -> Steps[bool]:
-        """Look once for noise above `level` that is smooth at short range.
-
-        Such noise has minima of its own. `decrease` is the run's so far.
-        """
-        state = self._state
-        if self._sought_ripples or state.noise.given:
-            return False
-        self._sought_ripples = True
-        table = yield from self._table(state.x, state.fx, _COARSE * state.sizes, _RIPPLE_POINTS)
-        least = NEWS * max(level, state.noise(float(np.nanmax(np.abs(table.values)))))
-        most = _LARGEST_RIPPLE * max(abs(state.fx), decrease)
-        if not (table.is_rough() and least < table.scatter(3) < most):
-            return False
-        self._spacing = _COARSE
-        return state.noise.learn(table.scatter(3), state.fx)
-
-    def _table(self, x: Vector, fx: float, spacing: Vector, count: int) -> Steps[NoiseTable]:
-        state = self._state
-        above, below = state.upper - x, x - state.lower
-        step = np.maximum(spacing, MIN_INTERVAL * np.abs(x))
-        step = np.minimum(step, np.maximum(above, below) / count)
-        step *= state.context.rng.uniform(0.5, 1.0, len(x)) * np.where(above >= below, 1, -1)
-        table = NoiseTable(x, fx, step)
-        yield from table.extend(count)
-        state.noise.read_digits(table.values)
-        return table
+def measure_noise(state: State, x: Vector, fx: float, count: int, degree: int) -> Steps[bool]:
+    """Evaluate `count` points by `x`; say whether the noise is far from the belief."""
+    if state.noise.given or state.context.resolution(x).any():  # close points would coincide
+        return False
+    above, below = state.upper - x, x - state.lower
+    step = np.maximum(
+        _SPACING * np.minimum(state.scale, state.magnitudes), MIN_INTERVAL * np.abs(x)
+    )
+    step = np.minimum(step, np.maximum(above, below) / count)
+    step *= state.context.rng.uniform(0.5, 1.0, len(x)) * np.where(above >= below, 1, -1)
+    table = NoiseTable(x, fx, step)
+    yield from table.extend(count)
+    state.noise.read_digits(table.values)
+    level = table.scatter(degree)
+    if not fx and level < _SPACING * np.nanmax(np.abs(table.values)):
+        return False  # that is the rounding of x, which does not show at an exact 0
+    return state.noise.learn(level, fx)

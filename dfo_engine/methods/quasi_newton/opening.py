@@ -10,9 +10,9 @@ from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import coordinate_stencil, retry_failures
 from dfo_engine.methods.quasi_newton.noise_probe import NoiseTable
 from dfo_engine.methods.quasi_newton.scales import (
+    find_scales,
     guess_scales,
     pool_scales,
-    rescue_tiny_starts,
     scale_zeros,
 )
 from dfo_engine.methods.quasi_newton.state import State
@@ -46,7 +46,7 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
 
     # One round's worth of the stencil shows whether the interval will do for the rest.
     interval = _interval(context.noise or 0.0, fx or 0.0)
-    points = coordinate_stencil(x, interval * state.sizes, lower, upper)
+    points = _stencil(state, interval)
     count = min(n, context.workers - (fx is None))
     if fx is None:
         values = yield batch(np.vstack([x, points[:count]]), ["start"] + ["difference"] * count)
@@ -58,28 +58,41 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
     for whole in (False, True):
         if whole and len(values) < n:
             values = np.append(values, (yield batch(points[len(values) :], "difference")))
-        if interval == _INTERVAL and not noise.given and (not whole or count < n):
+        if (
+            interval == _INTERVAL
+            and not (noise.given or context.resolution(x).any())
+            and (not whole or count < n)
+        ):
             level = yield from _suspected_noise(state, points, values)
-            if math.isnan(level):
-                return state
             if _interval(level, fx) > _RESOLVED * interval:
                 interval = _interval(level, fx)
-                points = coordinate_stencil(x, interval * state.sizes, lower, upper)
+                points = _stencil(state, interval)
                 values = yield batch(points, "difference")
     points, values = yield from retry_failures(x, points, values, lower, upper)
-    noise.read_digits(values)
-    yield from rescue_tiny_starts(state, points, values, interval)
+    _read_digits(state, values)
+    noise.report(fx)
+    yield from find_scales(state, points, values)
 
     if (np.abs(values - fx) > _RESOLVED * noise(fx)).any():
         state.g = np.nan_to_num((values - fx) / (points.diagonal() - x))
     if context.training_set is not None:
         context.training_set.include(x, fx, state.g)
         context.training_set.add(points, values)
-    noise.report(fx)
     pool_scales(state)
     scale_zeros(state)
     state.guess_curvature()
     return state
+
+
+def _stencil(state: State, interval: float) -> Matrix:
+    x, context = state.x, state.context
+    h = np.maximum(interval * state.sizes, context.resolution(x))
+    return context.snap(coordinate_stencil(x, h, context.lower, context.upper))
+
+
+def _read_digits(state: State, values: Vector) -> None:
+    if state.fx:  # beside an exact 0, a value is a power of the interval, which may look round
+        state.noise.read_digits([state.fx, *values])
 
 
 def _interval(noise: float, fx: float) -> float:
@@ -89,9 +102,9 @@ def _interval(noise: float, fx: float) -> float:
 
 
 def _suspected_noise(state: State, points: Matrix, values: Vector) -> Steps[float]:
-    """Return the noise that the first differences betray; NaN if they are far too long."""
+    """Return the noise that the first differences betray."""
     x, fx, noise = state.x, state.fx, state.noise
-    noise.read_digits([fx, *values])
+    _read_digits(state, values)
     rises = np.nan_to_num(np.abs(values - fx))
     typical = int(np.argsort(rises)[len(rises) // 2])
     if rises[typical] > _STEEP * _INTERVAL * abs(fx):
@@ -101,8 +114,8 @@ def _suspected_noise(state: State, points: Matrix, values: Vector) -> Steps[floa
         if not table.scatter(1) < _SMOOTH * rises[typical]:
             yield from table.extend(_TABLE - len(table.values))
             if table.scatter(2) > _SMOOTH * rises[typical]:
-                if table.is_curved():
-                    return math.nan
+                if table.is_curved():  # the interval is far too long
+                    return 0.0
                 noise.learn(table.scatter(2), fx)
                 return noise(fx)
     return min(noise.rounding(fx), _ROUNDING * abs(fx) if not rises.any() else math.inf)

@@ -44,7 +44,7 @@ class ParallelSearch:
     def __init__(self, state: State, line: Line) -> None:
         self._state, self._line = state, line
         self._workers = state.context.workers
-        self._size = 1 + len(state.x) * (2 if state.central else 1)  # a centre and its stencil
+        self._size = 1 + len(state.x)  # a centre and its stencil
         self._centres: dict[float, _Centre] = {}
         self._pairs: list[tuple[Vector, Vector]] = []
 

@@ -3,14 +3,17 @@
 import numpy as np
 
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.methods.base import Steps, batch
+from dfo_engine.methods.base import EPS, Steps, batch
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import coordinate_stencil
 from dfo_engine.methods.quasi_newton.noise import NEWS
 from dfo_engine.methods.quasi_newton.state import State
 
 # A start this far below 1, in a variable this much less influential than others, is no scale.
-_TINY = 1e-3
+# An interval that is far off changes by this factor.
+_LEAP = 1e-3
+# A change of this share of f is clear of any doubt, and its square still is.
+_CLEAR = 0.01
 # The variance of log |x0| among variables of one unit.
 _CHANCE = 2.0
 # The same for the log of a variable's influence, |g| times its scale.
@@ -27,28 +30,55 @@ def guess_scales(context: Context) -> Vector:
     return np.minimum(magnitudes, context.upper - context.lower)
 
 
-def rescue_tiny_starts(
-    state: State, points: Matrix, values: Vector, interval: float
-) -> Steps[None]:
-    """Give a larger scale to variables that start near zero, and mend their differences."""
+def find_scales(state: State, points: Matrix, values: Vector) -> Steps[None]:
+    """Mend the first differences that are implausibly loud, or faint at a start near 0.
+
+    Each such interval moves by leaps until f changes by a moderate share, which gives the scale.
+    """
     x, fx, context = state.x, state.fx, state.context
-    ceiling = np.minimum(1.0, context.upper - context.lower)
-    tiny = state.scale < _TINY * ceiling
-    if not tiny.any():
-        return
-    floor = NEWS * state.noise(fx)
-    influence = np.abs(values - fx) / interval
-    usual = max(np.nan_to_num(influence).max(), abs(fx) * tiny.all())
-    weak = tiny & (influence <= max(_TINY * usual, floor / interval))
-    unseen = weak & (influence <= floor / interval)
-    state.scale[weak] = np.fmin(state.scale * usual / influence, ceiling)[weak]
-    if unseen.any():
-        state.scale[unseen] = ceiling[unseen]
-        h = interval * state.sizes
-        points[unseen] = coordinate_stencil(x, h, context.lower, context.upper)[unseen]
-        values[unseen] = yield batch(points[unseen], "difference")
-        shrink = np.fmin(usual * interval / np.abs(values - fx), 1.0) if usual else np.ones(len(x))
-        state.scale[unseen] *= shrink[unseen]
+    width, floor = (
+        context.upper - context.lower,
+        NEWS * (state.noise(fx) if context.noise else EPS * abs(fx)),
+    )
+    h, rises = np.abs(points.diagonal() - x), np.abs(values - fx)
+    size = abs(fx) or float(np.nan_to_num(rises / h * state.scale).max())
+    unknown = context.magnitudes < _LEAP * np.minimum(width, 1.0)
+    faint = unknown & (rises <= _LEAP * size * h / state.scale + floor * (not context.noise))
+    loud = (
+        (rises > max(_CLEAR * size, NEWS * floor))
+        & (h < _LEAP * state.scale)
+        & (context.resolution(x) == 0)
+    )
+    shown = floor if state.noise.is_real or state.noise.given else NEWS * EPS * abs(fx)
+    usual = np.minimum(np.where(context.magnitudes > 0, _LEAP**2, _CLEAR**0.5), width / 2)
+    while (moving := faint | loud).any():
+        wanted = np.where(
+            loud, h * _LEAP, np.maximum(h / _LEAP, usual * ((rises <= floor) | (x == 0)))
+        )
+        probes = coordinate_stencil(x, np.minimum(wanted, width / 2), context.lower, context.upper)
+        found = np.full(len(x), np.nan)
+        found[moving] = yield batch(probes[moving], "difference")
+        new_h, new_rises = np.abs(probes.diagonal() - x), np.abs(found - fx)
+        shrunk = loud & (new_rises < rises * _CLEAR)  # or else it was noise
+        mended = shrunk | (
+            faint & (rises <= floor / _LEAP) & (floor < new_rises) & (new_rises < _CLEAR * size)
+        )
+        points[mended], values[mended] = probes[mended], found[mended]
+        linear = new_h * size / new_rises  # the distance over which f would change by its size
+        scale = np.where(
+            shrunk, np.fmin(linear, np.minimum(state.scale, new_h / _CLEAR**2)), state.scale
+        )
+        clear = faint & (new_rises >= _CLEAR**2 * size) & (new_rises > 0)
+        state.rescale(np.where(clear, np.clip(np.sqrt(linear * new_h), scale, width), scale))
+        # Beyond a hundred units, only an effect that has shown is followed.
+        faint &= (
+            ~clear
+            & (new_h > h)
+            & ((new_rises > shown) | (new_rises >= 0) & (new_h < 1))
+            & (new_h < _LEAP**-5)
+        )
+        loud = shrunk & (new_rises > _CLEAR * size)
+        h, rises = np.where(moving, new_h, h), np.where(moving, new_rises, rises)
 
 
 def pool_scales(state: State) -> None:
@@ -59,7 +89,7 @@ def pool_scales(state: State) -> None:
     """
     known = state.context.magnitudes > 0
     influence = np.abs(state.g * state.scale)[known]
-    telling = influence > _TINY**2 * influence.max(initial=0.0)
+    telling = influence > _LEAP**2 * influence.max(initial=0.0)
     if telling.sum() < 2:
         return
     logs = np.log(state.scale[known])
@@ -77,7 +107,7 @@ def scale_zeros(state: State) -> None:
     Only a gap in influence that is too large for chance counts as a difference in units.
     """
     influence = np.abs(state.g * state.scale)
-    telling = influence > _TINY**2 * max(influence.max(), abs(state.fx))
+    telling = influence > _LEAP**2 * max(influence.max(), abs(state.fx))
     zeros = telling & (state.context.magnitudes == 0)
     if not zeros.any():
         return

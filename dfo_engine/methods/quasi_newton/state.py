@@ -1,6 +1,7 @@
 """What the steps of the quasi-Newton method share."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -35,23 +36,23 @@ class State:
         self.context = context
         self.x, self.fx, self.g = x, fx, np.zeros_like(x)
         #: The distance over which each variable is believed to matter.
-        self.scale = scale
-        # A variable whose scale is less than its magnitude is measured from its start.
-        self._origin = np.where(scale < np.abs(x), x, 0.0)
+        self.scale, self._start = scale, x
+        self.rescale(scale)
         self.curvature = Curvature(scale)
         self.noise = Noise(context)
         #: The latest decrease in f.
         self.decrease = 0.0
         #: How far, in sizes, the model is trusted.
         self.radius = math.inf
-        #: Whether stencils are two-sided.
-        self.central = False
-        self.fence(context.lower, context.upper)
+        self.lower, self.upper = context.lower, context.upper
+        self.bounded = bool(np.isfinite([self.lower, self.upper]).any())
+        self._on_grid = bool(context.resolution(x).any())
+        #: The latest iterates.
+        self.path = deque([x], maxlen=4 * len(x))
 
-    def fence(self, lower: Vector, upper: Vector) -> None:
-        """Set the limits for steps: the bounds, or less where evaluations fail."""
-        self.lower, self.upper = lower, upper
-        self.bounded = bool(np.isfinite([lower, upper]).any())
+    def rescale(self, scale: Vector) -> None:
+        """Set the scales. A variable larger than its scale is measured from its start."""
+        self.scale, self._origin = scale, np.where(scale < np.abs(self._start), self._start, 0.0)
 
     @property
     def sizes(self) -> Vector:
@@ -64,11 +65,13 @@ class State:
         return np.maximum(np.abs(self.x - self._origin), _SMALLEST * self.scale)
 
     def clip(self, points: Matrix) -> Matrix:
-        """Project a point, or each row, onto the limits."""
-        return np.minimum(np.maximum(points, self.lower), self.upper) if self.bounded else points
+        """Project a point, or each row, onto the bounds and any grid."""
+        if self.bounded:
+            points = np.minimum(np.maximum(points, self.lower), self.upper)
+        return self.context.snap(points) if self._on_grid else points
 
     def newton_step(self) -> Vector:
-        """Return the step that minimises the quadratic model within the limits."""
+        """Return the step that minimises the quadratic model within the bounds."""
         if self.bounded:
             step = self.curvature.bounded_step(self.g, self.lower - self.x, self.upper - self.x)
         else:

@@ -13,16 +13,12 @@ from dfo_engine.methods.quasi_newton.state import State
 
 # The interval over sqrt(noise). It is 2 in theory; correcting for curvature allows a longer one.
 _INTERVAL = 3.0
-# Two-sided intervals are this many times longer still, since their error is of higher order.
-_CENTRAL = 3.0
 # Intervals allow for unnoticed noise of this share of the last decrease; the bias is negligible.
 _MARGIN = 1e-10
 # No interval exceeds this share of a variable's size, however flat the model is.
 _REACH = 0.3
 # A model's slope replaces a difference if its error is below this share of the gradient.
 _STAND_IN = 0.3
-# A measured curvature changes the model's by at most this factor.
-_RESCALE = 10.0
 
 
 class Slope(NamedTuple):
@@ -37,7 +33,7 @@ class Stencil:
     """The points from which the gradient at `x` is estimated; `fx` need only be near its value.
 
     Along the columns of the curvature's frame, noise harms the Newton step equally little
-    however ill-conditioned f is. Near a bound the stencil follows the variables instead.
+    however ill-conditioned f is. Near a bound or on a grid it follows the variables instead.
 
     Given `last`, the frame is turned so that the last point lies along that step.
     """
@@ -46,9 +42,9 @@ class Stencil:
         self._state, self.x = state, x
         curvature = state.curvature
         self._noise = max(state.noise(fx), _MARGIN * state.decrease)
-        h = _INTERVAL * math.sqrt(self._noise) * (_CENTRAL if state.central else 1.0)
+        h = _INTERVAL * math.sqrt(self._noise)
         directions = curvature.frame.T
-        if last is not None and not state.central:
+        if last is not None:
             directions = _reflect(directions, curvature.to_frame(last))
         self._sizes = sizes = state.sizes
         spans = np.abs(directions)
@@ -60,14 +56,15 @@ class Stencil:
         self._in_frame = not state.bounded or bool(
             (np.abs(steps) <= np.minimum(x - state.lower, state.upper - x)).all()
         )
-        if not self._in_frame:
+        grid = state.context.resolution(x)
+        if grid.any() or not self._in_frame:
+            self._in_frame = False
             widths = curvature.coordinate_widths()
             intervals = np.clip(h * widths, MIN_INTERVAL**2 * sizes, _REACH * sizes)
-            self.points = coordinate_stencil(x, intervals, state.lower, state.upper)
+            self.points = state.context.snap(
+                coordinate_stencil(x, np.maximum(intervals, grid), state.lower, state.upper)
+            )
             self._lengths = np.abs(self.points.diagonal() - x) / widths
-        self._central = state.central
-        if self._central:
-            self.points = np.vstack([self.points, mirror(x, self.points, state.lower, state.upper)])
 
     def measure(
         self, fx: float, known: Slope | None = None, kept: Mask | None = None
@@ -77,12 +74,12 @@ class Stencil:
         A `known` slope stands in for the last point if its error is small beside the rest.
         Variables in `kept`, which are at a bound, keep the slopes that they had.
         """
-        if kept is not None and not self._central and not self._in_frame:
+        if kept is not None and not self._in_frame:
             steps = self.points.diagonal() - self.x
             values = fx + self._state.g * steps + self._lengths**2 / 2
             values[~kept] = yield batch(self.points[~kept], "difference")
             return np.where(kept, self._state.g, (yield from self.complete(fx, values)))
-        if known is None or self._central or not self._in_frame:
+        if known is None or not self._in_frame:
             values = yield batch(self.points, "difference")
             return (yield from self.complete(fx, values))
         values = yield batch(self.points[:-1], "difference")
@@ -98,15 +95,11 @@ class Stencil:
     def complete(self, fx: float, values: Vector) -> Steps[Vector]:
         """Retry the points that failed, learn from the stencil, and return the gradient."""
         state, points = self._state, self.points
-        if not self._central and math.isnan(values.sum()):
+        if math.isnan(values.sum()):
             points, values = yield from retry_failures(
                 self.x, points, values, state.lower, state.upper
             )
-        g, bends = self._solve(fx, points, values)
-        if bends is not None and self._in_frame:
-            lost = np.minimum(3 * self._noise / self._lengths**2, 1)  # less is lost in the noise
-            bends = np.nan_to_num(np.clip(bends, np.maximum(lost, 1 / _RESCALE), _RESCALE), nan=1)
-            state.curvature.rescale(bends)
+        g = self._solve(fx, points, values)
         if (data := state.context.training_set) is not None:
             data.add(points, values)
             data.include(self.x, fx, g)
@@ -114,43 +107,25 @@ class Stencil:
 
     def gradient(self, fx: float, values: Vector) -> Vector:
         """Return the gradient from the values at the points."""
-        return self._solve(fx, self.points, values)[0]
+        return self._solve(fx, self.points, values)
 
-    def _solve(self, fx: float, points: Matrix, values: Vector) -> tuple[Vector, Vector | None]:
-        """Return the gradient and, if two-sided, the curvature along each direction.
-
-        A direction that has no value is taken to be flat.
-        """
-        count, steps, bends = len(self._lengths), points - self.x, None
+    def _solve(self, fx: float, points: Matrix, values: Vector) -> Vector:
+        """Return the gradient. A direction that has no value is taken to be flat."""
+        steps = points - self.x
         expected = self._lengths**2 * (self._state.curvature.informed / 2)
-        if points is self.points and not self._central:
-            rises = values - (fx + expected)
-        else:
-            # Each point's position along its direction, where the planned first point is at 1.
-            planned, rows = self.points[:count] - self.x, np.arange(count)
-            lead = np.abs(planned / self._sizes).argmax(axis=1)
-            at = steps.reshape(-1, count, len(self.x))[:, rows, lead] / planned[rows, lead]
-            slopes = (values.reshape(at.shape) - fx) / at - expected * at
-            rises = np.where(np.isnan(slopes[0]), slopes[-1], slopes[0])
-            if self._central:
-                excess = (slopes[0] - slopes[1]) / (at[0] - at[1])
-                rises = rises - np.nan_to_num(excess) * at[0]
-                bends = 2 * (expected + excess) / self._lengths**2
-            steps, rises = steps[:count], np.where(np.isfinite(rises), rises * at[0], 0.0)
-        return _gradient(steps, rises), bends
+        if points is self.points:
+            return _gradient(steps, values - (fx + expected))
+        # A point that was retried lies at another multiple of its planned step.
+        at = np.linalg.norm(steps / self._sizes, axis=1) / np.linalg.norm(
+            (self.points - self.x) / self._sizes, axis=1
+        )
+        return _gradient(steps, np.nan_to_num(values - fx - expected * at**2))
 
 
 def _gradient(steps: Matrix, rises: Vector) -> Vector:
     """Return the gradient with these rises over these steps; zero if there is none."""
     g, singular = lapack.dgesv(steps, rises, overwrite_a=True)[2:]
     return np.zeros_like(g) if singular or not math.isfinite(g.sum()) else g
-
-
-def mirror(x: Vector, points: Matrix, lower: Vector, upper: Vector) -> Matrix:
-    """Return the points' images in `x`; where that is out of bounds, the point halfway."""
-    images = 2 * x - points
-    outside = ((images < lower) | (images > upper)).any(axis=1, keepdims=True)
-    return np.where(outside, (x + points) / 2, images)
 
 
 def _reflect(rows: Matrix, u: Vector) -> Matrix:

@@ -13,8 +13,8 @@ POOR, GOOD = 0.25, 0.7
 _PASSES, _CLOSE = 30, 1e-3
 # Beyond this many operations, an SVD is cheaper after a QR factorisation.
 _TALL = 1e5
-# A step that would cross a wall is held on it by a spring this many times stiffer than the model.
-_STIFF = 1e8
+#: A step that would cross a wall is held on it by a spring this many times stiffer than the model.
+STIFF = 1e8
 
 
 class Plane(NamedTuple):
@@ -75,7 +75,7 @@ def least_squares_step(matrix: Matrix, offset: Vector, region: Region, blur: Vec
     step = _active_set(in_ball, lambda step: (offset + matrix @ step) @ matrix, usable, region)
     if (wall := region.wall) is None or wall.normal @ step <= wall.offset:
         return step
-    weight = _STIFF**0.5 * (np.linalg.norm(matrix) + np.linalg.norm(offset) / region.radius)
+    weight = STIFF**0.5 * (np.linalg.norm(matrix) + np.linalg.norm(offset) / region.radius)
     matrix = np.vstack([matrix, weight * wall.normal * usable])
     return least_squares_step(
         matrix, np.append(offset, -weight * wall.offset), region._replace(wall=None), blur
@@ -93,7 +93,7 @@ def quadratic_step(gradient: Vector, hessian: Matrix, region: Region) -> Vector:
     step = _active_set(in_ball, lambda step: gradient + hessian @ step, usable, region)
     if (wall := region.wall) is None or wall.normal @ step <= wall.offset:
         return step
-    weight = _STIFF * (np.linalg.norm(hessian) + np.linalg.norm(gradient) / region.radius)
+    weight = STIFF * (np.linalg.norm(hessian) + np.linalg.norm(gradient) / region.radius)
     hessian = hessian + weight * np.outer(wall.normal, wall.normal)
     return quadratic_step(
         gradient - weight * wall.offset * wall.normal, hessian, region._replace(wall=None)

@@ -16,6 +16,10 @@ from dfo_engine.methods.trust.region import Plane
 
 # The plane rests on so many times n + 1 of the latest failures, and as many successes.
 _MEMORY = 4
+# A plane within this share of the distance to a failure keeps as much clear, against rounding.
+_TOUCH = 1e-5
+# A plane that successes have pushed this many times beyond the failures is forgotten.
+_FORGOTTEN = 1e4
 # Side steps are tried at so many lengths, each this share of the last.
 _LENGTHS, _SHORTER = 3, 0.2
 
@@ -29,15 +33,16 @@ class Wall:
         # Where the plane lies: at 0 it touches the successes, and at 1 the failures.
         self._share = 0.5
 
-    def add(self, points: list[Point]) -> None:
-        """Learn from a round of trials."""
+    def add(self, points: list[Point], *, trials: bool = True) -> None:
+        """Learn from a round of points. Only `trials` press against the wall, and so move it."""
         failed = [math.isnan(point.value) for point in points]
         for point, has_failed in zip(points, failed, strict=True):
             (self._failed if has_failed else self._good).append(point.x)
-        # Failures may be chance, so successes soon push the plane beyond them.
-        self._share = (
-            min(self._share / 2, 0.5) if any(failed) else min(max(2 * self._share, 0.5), 1e9)
-        )
+        if trials:  # failures may be chance, so successes soon push the plane beyond them
+            self._share = min(self._share**2, 0.25) if failed[0] else max(2 * self._share, 0.5)
+            if self._share > _FORGOTTEN:
+                self._share = 0.5
+                self._failed.clear()
 
     def plane(self, x: Vector, units: Vector) -> Plane | None:
         """Return the limit for steps from `x`, in units, if the failures suggest one."""
@@ -50,7 +55,8 @@ class Wall:
                 for way in (axis, normal):
                     near, far = (good @ way).max(), (failed @ way).min()
                     if near < far:
-                        return Plane(way, near + self._share * (far - near))
+                        gap, touch = self._share * (far - near), _TOUCH * norm(failed, axis=1).min()
+                        return Plane(way, near + (gap if gap > touch else -touch))
             self._failed.popleft()
         return None
 
