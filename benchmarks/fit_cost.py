@@ -16,6 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from dfo_engine import least_squares
 
+# A larger fit is cut off after this long, which is enough to time its steps.
+SECONDS = 45
+
 
 def measure(solver: str, n: int, m: int) -> tuple[int, int, float, float]:
     """Return the steps, the evaluations, the seconds a step and the peak megabytes."""
@@ -35,7 +38,8 @@ def measure(solver: str, n: int, m: int) -> tuple[int, int, float, float]:
         if solver == "SciPy":
             steps = scipy.optimize.least_squares(residuals, np.ones(n)).nfev - 1
         else:
-            purposes = least_squares(residuals, np.ones(n), progress=False).history.purpose
+            fit = least_squares(residuals, np.ones(n), max_time=SECONDS, progress=False)
+            purposes = fit.history.purpose
             steps = int(np.isin(purposes, ["trial", "surrogate"]).sum())
         own = time.process_time() - start - sum(spent)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # kilobytes on Linux
