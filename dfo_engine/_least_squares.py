@@ -27,6 +27,8 @@ def least_squares(
     evaluator: Any = None,
     workers: int | None = None,
     bounds: Any = None,
+    output_bounds: Any = None,
+    constraints: Any = None,
     x_scale: ArrayLike | Mapping[str, float] | None = None,
     log: Any = None,
     noise: float | None = None,
@@ -51,7 +53,8 @@ def least_squares(
     ----------
     fun : callable
         ``fun(x, *args)`` returns the residuals, model minus data, equally many at every point. An
-        array of several dimensions is flattened. A NaN among them marks a failed point.
+        array of several dimensions is flattened. A NaN among them marks a failed point. With
+        `output_bounds` it returns ``(residuals, outputs)``.
     sigma : float or array_like, optional
         The standard deviation of the measurements, or of each. The residuals are divided by it.
     absolute_sigma : bool
@@ -100,6 +103,8 @@ def least_squares(
         evaluator=evaluator,
         workers=workers,
         bounds=bounds,
+        output_bounds=output_bounds,
+        constraints=constraints,
         x_scale=x_scale,
         log=log,
         noise=noise,

@@ -20,6 +20,8 @@ def minimize(
     evaluator: Any = None,
     workers: int | None = None,
     bounds: Any = None,
+    output_bounds: Any = None,
+    constraints: Any = None,
     x_scale: ArrayLike | Mapping[str, float] | None = None,
     log: Any = None,
     noise: float | None = None,
@@ -41,7 +43,8 @@ def minimize(
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args)`` returns one real number. It gets its own float64 copy of ``x``.
+        ``fun(x, *args)`` returns one real number. It gets its own float64 copy of ``x``. With
+        `output_bounds` it returns ``(value, outputs)``.
     x0 : array_like or dict
         The start. Its magnitudes serve as the variables' units unless `x_scale` is given. A dict
         names the variables: `fun` then gets a dict, and the result has one as ``params``.
@@ -58,6 +61,12 @@ def minimize(
         means that many joblib processes, and -1 means one a core. The method plans for it.
     bounds : scipy.optimize.Bounds, sequence of (low, high), or dict of them by name, optional
         None means no limit, and equal bounds fix a variable. No point outside is evaluated.
+    output_bounds : sequence of (low, high), scipy.optimize.Bounds, or dict by name, optional
+        Limits on the outputs that `fun` returns beside its value: an array, or a dict if this is
+        one. None means no limit, equal limits make an equality, and one pair alone serves all.
+    constraints : LinearConstraint, NonlinearConstraint, dict, or a list of them, optional
+        As in SciPy. No point that violates a linear one is evaluated. A nonlinear one is called
+        once a point, on the worker, after `fun`. See :doc:`constraints`.
     x_scale : float, array_like or dict by name, optional
         The distance over which each variable matters. It does not apply to those in `log`.
     log : list of str or int, or bool, optional
@@ -72,7 +81,7 @@ def minimize(
     max_time : float, optional
         Seconds after which no evaluation starts. Those that are running finish.
     f_target : float, optional
-        Stop after the first batch that has a value at or below this.
+        Stop after the first batch that has a feasible value at or below this.
     tol : float, optional
         The tolerance of the method's convergence test; see `QuasiNewton` and `GradientDescent`.
     timeout : float or str, optional
@@ -107,6 +116,10 @@ def minimize(
         evaluation. Under noise the best value is partly luck, so ``x_model`` and ``fun_model`` give
         a model's estimate of the minimiser and its value; otherwise they are None.
 
+        Under constraints ``x`` is the best feasible point, or else the least violating one, and
+        ``feasible`` says which. ``outputs`` are those of `fun` there, ``maxcv`` is the largest
+        violation, ``active`` names the constraints that it rests on, and ``constraints`` lists all.
+
     Notes
     -----
     Ctrl-C ends the run and returns its result. Any other exception that ends a run carries the
@@ -128,6 +141,8 @@ def minimize(
         evaluator=evaluator,
         workers=workers,
         bounds=bounds,
+        output_bounds=output_bounds,
+        constraints=constraints,
         x_scale=x_scale,
         log=log,
         noise=noise,

@@ -11,6 +11,10 @@ import numpy as np
 from dfo_engine._types import Vector
 
 Kind: TypeAlias = Literal["ok", "non-finite", "error", "timeout", "crash"]
+#: What an evaluation gave beside its value: fun's outputs and each nonlinear constraint, by label.
+Reading: TypeAlias = dict[str, float | Vector]
+#: The label of outputs that have no names.
+OUTPUTS = "outputs"
 
 
 class Outcome(NamedTuple):
@@ -28,12 +32,16 @@ class Outcome(NamedTuple):
     traceback: str = ""
     #: The objective's own exception, if it raised one that could be brought back.
     error: BaseException | None = None
+    #: What else it gave, in a run with constraints.
+    outputs: Reading | None = None
 
 
-def returned(value: float | Vector, duration: float = math.nan) -> Outcome:
+def returned(
+    value: float | Vector, duration: float = math.nan, outputs: Reading | None = None
+) -> Outcome:
     """Return the outcome of an evaluation that gave a number or a vector."""
     if isinstance(value, np.ndarray) or math.isfinite(value):
-        return Outcome(value, "ok", duration)
+        return Outcome(value, "ok", duration, outputs=outputs)
     return Outcome(value, "non-finite", duration, f"fun returned {value}")
 
 

@@ -34,8 +34,8 @@ def scipy_method(
 ) -> OptimizeResult:
     """Run `minimize` as ``scipy.optimize.minimize(fun, x0, method=scipy_method)``.
 
-    SciPy's ``args``, ``bounds``, ``tol`` and ``callback`` work as usual. General constraints are
-    refused, and derivatives are ignored with a warning. Ctrl-C is raised, as in SciPy, with the
+    SciPy's ``args``, ``bounds``, ``constraints``, ``tol`` and ``callback`` work as usual.
+    Derivatives are ignored, those of `fun` with a warning. Ctrl-C is raised, as in SciPy, with the
     result so far as the exception's attribute ``result``.
 
     Parameters
@@ -50,11 +50,6 @@ def scipy_method(
         Any keyword of `minimize`. ``workers`` may also be a map-like callable, such as
         ``multiprocessing.Pool(4).map``.
     """
-    if constraints is not None and (not isinstance(constraints, list | tuple) or constraints):
-        raise ValueError(
-            "constraints were given, but dfo_engine handles bounds only. Use bounds, a penalty "
-            "in fun, or SciPy's method='COBYQA'."
-        )
     for name, value in {"jac": jac, "hess": hess, "hessp": hessp}.items():
         if callable(value):
             warn(f"dfo_engine uses no derivatives; {name} is ignored.")
@@ -77,7 +72,7 @@ def scipy_method(
         user_stopped = wants_stop is not None and wants_stop(intermediate_result)
         return user_stopped or (iterations is not None and intermediate_result.nit >= iterations)
 
-    result = minimize(fun, x0, args, callback=after_iteration, **options)
+    result = minimize(fun, x0, args, constraints=constraints, callback=after_iteration, **options)
     if result.status == Status.INTERRUPTED:  # or an outer loop such as basinhopping would go on
         interrupt = KeyboardInterrupt()
         interrupt.result = result  # type: ignore[attr-defined]

@@ -29,6 +29,8 @@ class Status(IntEnum):
     METHOD_ENDED = 9
     #: SciPy's ``maxiter`` option was reached.
     MAX_ITERATIONS = 10
+    #: No point that meets the constraints was found; ``x`` is the least violating one.
+    INFEASIBLE = 11
     #: The callback asked to stop. The number is SciPy's.
     CALLBACK = 99
 

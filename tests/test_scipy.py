@@ -108,9 +108,10 @@ def test_a_multiprocessing_pool_is_used_and_left_open():
         optimize.NonlinearConstraint(sum, 0, 1),
     ],
 )
-def test_general_constraints_are_refused(constraints):
-    with pytest.raises(ValueError, match="bounds only"):
-        solve(pytest.fail, constraints=constraints)
+def test_constraints_reach_minimize(constraints):
+    result = solve(constraints=constraints, options={"maxfev": 5})
+    assert [each.name for each in result.constraints] == ["constraints[0]"]
+    assert result.constraints[0].value == pytest.approx(result.x.sum())
 
 
 def test_derivatives_and_unknown_options_get_a_warning():

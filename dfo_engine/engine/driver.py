@@ -13,12 +13,11 @@ from dfo_engine._pace import Pace
 from dfo_engine._types import Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.grid import Grid
-from dfo_engine.engine.keyed import Keyed
 from dfo_engine.engine.problem import Problem
 from dfo_engine.engine.progress import progress_bar
 from dfo_engine.engine.run import Run
 from dfo_engine.engine.verify import verify
-from dfo_engine.evaluators._objective import VectorValued
+from dfo_engine.evaluators._wrappers import Keyed, VectorValued
 from dfo_engine.evaluators.base import Pool
 from dfo_engine.evaluators.resolve import resolve_evaluator
 
@@ -65,7 +64,10 @@ def drive(
         **options,
     )
     called = Keyed(fun, run.ledger.names) if run.names.keyed else fun
-    if run.ledger.misfit is not None:
+    if run.constraints is not None and run.constraints.is_measured:
+        keys = run.ledger.names if run.names.keyed else None
+        called = run.constraints.wrap(called, run.ledger.misfit is not None, keys)
+    elif run.ledger.misfit is not None:
         called = VectorValued(called)
     pace.note(entry.duration for _, _, entry in run.successes())
     open_pool = functools.partial(evaluator.open, called, args, pace)
@@ -117,7 +119,7 @@ class Driver:
     def _evaluate(self, pool: Pool, show: Callable[[float], None] | None) -> None:
         run, points = self._run, self._run.ask()
         for row, returned in pool.evaluate(points, run.keep_going, run.seeds()):
-            run.check([("fun returned", returned.value)])
+            run.check([("fun returned", returned)])
             outcome, kept = run.score(returned)
             if outcome.kind == "ok":
                 run.record(row, outcome, kept)

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfo_engine._extras import require
-from dfo_engine._outcome import Outcome
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._outcome import OUTPUTS, Outcome, Reading
+from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.engine.outputs import Outputs
 
 _COLUMNS = ("fun", "round", "purpose", "outcome", "reason", "duration", "time")
@@ -27,14 +27,17 @@ class Entry(NamedTuple):
     time: float
     #: The row of its vector among the run's `Outputs`, if it gave one.
     row: int | None = None
+    #: What else it gave, in a run with constraints.
+    outputs: Reading | None = None
 
     @classmethod
     def of(
         cls, outcome: Outcome, round: int, purpose: str, time: float, row: int | None
     ) -> "Entry":
         """Drop the exception and traceback, which would keep the objective's frames alive."""
-        value, kind, duration, reason, _, _ = outcome
-        return tuple.__new__(cls, (value, round, purpose, kind, reason, duration, time, row))
+        value, kind, duration, reason, _, _, outputs = outcome
+        fields = (value, round, purpose, kind, reason, duration, time, row, outputs)
+        return tuple.__new__(cls, fields)
 
 
 class History:
@@ -43,7 +46,9 @@ class History:
     Each attribute is an array with one row an evaluation, in the user's units.
     """
 
-    _outputs: Outputs | None = None  # the default serves histories pickled without it
+    # The defaults serve histories pickled without these.
+    _outputs: Outputs | None = None
+    _verdicts: tuple[Vector, Mask] | None = None
 
     def __init__(
         self,
@@ -51,10 +56,11 @@ class History:
         entries: Sequence[Entry],
         names: Sequence[str],
         outputs: Outputs | None = None,
+        verdicts: tuple[Vector, Mask] | None = None,
     ) -> None:
         self._blocks = list(blocks)
         self._entries = list(entries)
-        self._outputs = outputs
+        self._outputs, self._verdicts = outputs, verdicts
         #: The name of each variable, from the objective's ``names`` or else ``x0``, ``x1``, ...
         self.names = tuple(names)
 
@@ -90,6 +96,32 @@ class History:
         return rows
 
     @cached_property
+    def outputs(self) -> Matrix | dict[str, Matrix] | None:
+        """With ``output_bounds``, the outputs of ``fun``, by name if they have names; else None."""
+        readings = [entry.outputs or {} for entry in self._entries]
+        successes = (each for each, ok in zip(readings, self.outcome == "ok", strict=True) if ok)
+        columns = {}
+        for label, first in next(successes, {}).items():
+            if not label.startswith("constraints["):
+                columns[label] = column = np.full((len(self), *np.shape(first)), np.nan)
+                for row, reading in enumerate(readings):
+                    if label in reading and np.size(reading[label]) == np.size(first):
+                        column[row] = np.reshape(reading[label], np.shape(first))
+        return columns[OUTPUTS] if list(columns) == [OUTPUTS] else columns or None
+
+    @cached_property
+    def maxcv(self) -> Vector:
+        """The largest violation of a constraint, in its own units; NaN where a point failed."""
+        if self._verdicts is None:
+            return np.where(self.outcome == "ok", 0.0, np.nan)
+        return self._verdicts[0]
+
+    @cached_property
+    def feasible(self) -> Mask:
+        """Whether the evaluation succeeded and met any constraints, to the run's last tolerance."""
+        return self.outcome == "ok" if self._verdicts is None else self._verdicts[1]
+
+    @cached_property
     def round(self) -> NDArray[np.int_]:
         """The parallel round, counted from 1."""
         return self._column("round", int)
@@ -120,10 +152,17 @@ class History:
         return self._column("time", float)
 
     def to_dataframe(self) -> Any:
-        """Return a pandas DataFrame with a column for each attribute and each variable."""
+        """Return a pandas DataFrame with a column for each attribute, variable and output."""
         pandas = require("pandas", "pandas")
         columns = {name: getattr(self, name) for name in _COLUMNS}
-        for name, values in zip(self.names, self.x.T, strict=True):
+        more = list(zip(self.names, self.x.T, strict=True))
+        if self._verdicts is not None:
+            columns |= {"maxcv": self.maxcv, "feasible": self.feasible}
+        outputs = {OUTPUTS: self.outputs} if isinstance(self.outputs, np.ndarray) else self.outputs
+        for name, table in (outputs or {}).items():
+            each = ((f"{name}[{j}]", column) for j, column in enumerate(table.T))
+            more += [(name, table)] if table.ndim == 1 else each
+        for name, values in more:
             while name in columns:  # a parameter may well be called "time"
                 name += "_"
             columns[name] = values

@@ -13,22 +13,27 @@ from scipy.optimize import OptimizeResult
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._warn import warn
+from dfo_engine.engine.feasibility import ConstrainedLedger
 from dfo_engine.engine.journal_format import (
-    FIT,
     Contents,
     JournalError,
     encode,
+    is_fit,
     parse,
     read_jacobian,
     read_weights,
 )
 from dfo_engine.engine.ledger import Ledger
 from dfo_engine.engine.outputs import Outputs
+from dfo_engine.engine.polytope import Rows
 from dfo_engine.engine.problem import check_problem
 from dfo_engine.engine.setting import Setting
 from dfo_engine.fit.result import describe_fit
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+# A linear row that is missed by less than this share of its terms is met.
+_ROUNDING = 1e-12
 
 _OPEN: "weakref.WeakSet[Journal]" = weakref.WeakSet()
 
@@ -64,7 +69,7 @@ class Journal:
                 old = self.contents
                 check_problem(self.path, old.header or {}, old.end, old.unsteady, header)
             else:  # nothing to lose, as when x0 failed and another is tried
-                self.contents = Contents(outputs=Outputs() if header["version"] == FIT else None)
+                self.contents = Contents(outputs=Outputs() if is_fit(header) else None)
         except BaseException:
             self.close()
             raise
@@ -149,10 +154,30 @@ def load_journal(path: PathLike) -> OptimizeResult:
         misfit, lower, upper = read_weights(contents.weights)
         if misfit.loss.name != "unknown":
             contents.rescore(misfit)
+    setting = Setting.from_json(contents.setting, len(x0))
     ledger = Ledger(x0, header.get("names"), misfit, contents.outputs)
+    rows, tolerance = None, None
+    if (constraints := setting.constraints) is not None:
+        # Limits that do not fit the outputs ended the run with an error; the evaluations stand.
+        with contextlib.suppress(JournalError):
+            contents.require_outputs(constraints, os.fspath(path))
+            tolerance = np.array(end["tolerance"]) if end.get("active") else None
+            judges_rows = tolerance is None or len(tolerance) > constraints.p
+            ledger = ConstrainedLedger(
+                x0,
+                header.get("names"),
+                misfit,
+                contents.outputs,
+                constraints,
+                judges_rows=judges_rows,
+            )
+            ledger.active = None if tolerance is None else np.array(end["active"])
+            rows = None if judges_rows else constraints.rows
     for segment in contents.segments:
         for record in segment.in_order():
-            ledger.add(record.x[None], [record.entry])
+            is_kept = rows is None or (rows.excess(record.x) <= _slack(rows, end)).all()
+            ledger.add(record.x[None], [record.entry], eligible=bool(is_kept))
+    ledger.review(tolerance)
     if end.get("fun") is not None:  # the lowest value may lie outside the last run's bounds
         ledger.prefer(np.array(end["x"]))
     result = ledger.result(
@@ -161,13 +186,19 @@ def load_journal(path: PathLike) -> OptimizeResult:
         surrogate_gain=end.get("surrogate_gain"),
         noise=end.get("noise"),
         n_from_journal=len(ledger.entries),
-        **Setting.from_json(contents.setting, len(x0)).of_result(),
+        **setting.of_result(),
     )
     if misfit is None:
         result.x_model = np.array(end["x_model"]) if "x_model" in end else None
         result.fun_model = end.get("fun_model")
         return result
     return describe_fit(result, misfit, np.clip(x0, lower, upper), lower, upper, read_jacobian(end))
+
+
+def _slack(rows: Rows, end: dict[str, Any]) -> Any:
+    """Return the violation of linear rows that a run's own best point shows to be unavoidable."""
+    x = np.array(end["x"])
+    return rows.excess(x) + _ROUNDING * np.abs(rows.matrix) @ np.abs(x)
 
 
 def _lock(file: int, path: str) -> None:

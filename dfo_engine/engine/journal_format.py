@@ -13,14 +13,15 @@ import numpy as np
 
 from dfo_engine._outcome import Outcome
 from dfo_engine._types import Vector
+from dfo_engine.engine.constraints import Constraints
 from dfo_engine.engine.history import Entry
 from dfo_engine.engine.outputs import Outputs
 from dfo_engine.fit.misfit import Misfit
 from dfo_engine.fit.result import Jacobian
 
 FORMAT = "dfo_engine journal"
-#: Version 2 adds residuals, so only a fit needs it.
-SCALAR, FIT = 1, 2
+#: Version 2 adds residuals, and version 3 outputs. A run writes the lowest that it needs.
+SCALAR, FIT, MEASURED = 1, 2, 3
 _MAGIC = json.dumps({"format": FORMAT}).encode()[:-1]
 _CHECKSUM = b', "crc": "'
 _BLOCK = 2**16
@@ -82,6 +83,19 @@ class Contents:
         x[:] = numbers
         return x
 
+    def require_outputs(self, constraints: Constraints, path: str) -> None:
+        """Raise unless each success has the outputs that `constraints` limit."""
+        try:
+            for segment in self.segments:
+                for record in segment.records:
+                    if record.entry.outputs is not None:
+                        constraints.check(record.entry.outputs, "it has")
+        except ValueError as error:
+            raise JournalError(
+                f"The journal {path} does not fit the limits: {error} If fun now gives other "
+                "outputs, give journal another path."
+            ) from None
+
     def rescore(self, misfit: Misfit) -> None:
         """Compute a fit's costs anew, since sigma or the loss may have changed."""
         assert self.outputs is not None
@@ -103,22 +117,38 @@ def encode(fields: dict[str, Any], number: int) -> bytes:
     return b'%s%s%08x"}\n' % (body, _CHECKSUM, zlib.crc32(body))
 
 
-def header_fields(x0: Vector, names: Any, problem: dict[str, Any], is_fit: bool) -> dict[str, Any]:
+def header_fields(
+    x0: Vector, names: Any, problem: dict[str, Any], is_fit: bool, is_measured: bool
+) -> dict[str, Any]:
     """Return the fields of the first line."""
-    version = FIT if is_fit else SCALAR
-    return {"format": FORMAT, "version": version, "x0": x0.tolist(), "names": names, **problem}
+    kind = (
+        {"version": MEASURED, "fit": is_fit}
+        if is_measured
+        else {"version": FIT if is_fit else SCALAR}
+    )
+    return {"format": FORMAT, **kind, "x0": x0.tolist(), "names": names, **problem}
+
+
+def is_fit(header: dict[str, Any]) -> bool:
+    """Say whether a journal holds residuals."""
+    return bool(header["version"] == FIT or header.get("fit"))
 
 
 def record_fields(record: Record, outputs: Outputs | None) -> dict[str, Any]:
     """Return the fields of an evaluation. JSON has no NaN or infinity, so those are strings."""
-    entry = {
-        name: str(value) if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in record.entry._asdict().items()
-    }
+    entry = {name: _plain(value) for name, value in record.entry._asdict().items()}
+    if (reading := entry.pop("outputs")) is not None:
+        entry["outputs"] = {label: _plain(each) for label, each in reading.items()}
     if entry.pop("row") is not None and outputs is not None:
         entry["residuals"] = _pack(outputs[record.entry.row])
     place = {"batch": record.batch, "slot": record.slot}
     return {"type": "evaluation", "x": record.x.tolist(), **entry, **place}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return [_plain(each) for each in value.tolist()]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def weights_fields(misfit: Misfit, lower: Vector, upper: Vector) -> dict[str, Any]:
@@ -151,7 +181,9 @@ def restart_fields(start: tuple[Vector, float] | None) -> dict[str, Any]:
     return {"type": "restart", "x": x, "fun": fun}
 
 
-def end_fields(result: Any, data: Any, jacobian: Jacobian | None) -> dict[str, Any]:
+def end_fields(
+    result: Any, data: Any, jacobian: Jacobian | None, verdict: dict[str, Any]
+) -> dict[str, Any]:
     """Return the fields of the line that says how a run ended."""
     fields = {"type": "end", "status": result.status.name, "message": result.message}
     fields |= {"x": result.x.tolist(), "nit": result.nit}
@@ -163,7 +195,9 @@ def end_fields(result: Any, data: Any, jacobian: Jacobian | None) -> dict[str, A
     if jacobian is not None:
         fields |= {"jac": _pack(jacobian.matrix), "jac_error": _pack(jacobian.error)}
         fields["jac_at_solution"] = jacobian.at_solution
-    return fields | {"data": data}
+        if jacobian.normals is not None:
+            fields["normals"] = _pack(jacobian.normals)
+    return fields | verdict | {"data": data}
 
 
 def read_jacobian(end: dict[str, Any]) -> Jacobian | None:
@@ -171,7 +205,9 @@ def read_jacobian(end: dict[str, Any]) -> Jacobian | None:
     if "jac" not in end:
         return None
     error = _unpack(end["jac_error"]).reshape(-1, len(end["x"]))
-    return Jacobian(_unpack(end["jac"]).reshape(-1, len(error)), error, end["jac_at_solution"])
+    matrix = _unpack(end["jac"]).reshape(-1, len(error))
+    normals = _unpack(end["normals"]).reshape(-1, len(error)) if "normals" in end else None
+    return Jacobian(matrix, error, end["jac_at_solution"], normals)
 
 
 def _pack(numbers: Vector) -> str:
@@ -237,10 +273,10 @@ def _check_version(first_line: bytes, path: str) -> None:
         version = json.loads(first_line)["version"]
     except (ValueError, KeyError):
         return  # cut or damaged, which the line's own check tells apart
-    if version not in (SCALAR, FIT):
+    if version not in (SCALAR, FIT, MEASURED):
         raise JournalError(
             f"The journal {path} has format version {version}, but this release reads up to "
-            f"version {FIT}. Upgrade dfo_engine, since a newer release wrote it."
+            f"version {MEASURED}. Upgrade dfo_engine, since a newer release wrote it."
         )
 
 
@@ -253,7 +289,7 @@ def _read_line(line: bytes, contents: Contents) -> None:
     contents.unsteady.update(fields.get("unsteady", ()))
     if contents.header is None:
         contents.header = fields
-        contents.outputs = Outputs() if fields["version"] == FIT else None
+        contents.outputs = Outputs() if is_fit(fields) else None
     elif fields["type"] == "weights":
         contents.weights = {name: fields[name] for name in fields.keys() - {"line", "crc"}}
     elif fields["type"] == "setting":
@@ -264,6 +300,9 @@ def _read_line(line: bytes, contents: Contents) -> None:
         fields["row"] = None
         if contents.outputs is not None and "residuals" in fields:
             fields["row"] = contents.outputs.add(_unpack(fields["residuals"]))
+        if (reading := fields.setdefault("outputs", None)) is not None:
+            for label, each in reading.items():
+                reading[label] = np.array(each, float) if isinstance(each, list) else float(each)
         entry = Entry(*(fields[name] for name in Entry._fields))
         record = Record(fields["batch"], fields["slot"], contents.point(fields["x"]), entry)
         contents.segments[-1].records.append(record)

@@ -32,7 +32,9 @@ class Ledger:
         self.entries: list[Entry] = []
         self._blocks: list[Matrix] = []
         self.best_x, self.best_fun = x0, math.inf
-        self._best_row: int | None = None
+        self.best: Entry | None = None
+        #: Whether the best point meets the constraints.
+        self.feasible = True
         self.rounds = 0
         self.failed = 0
         #: How many of the latest evaluations failed without a success between them.
@@ -46,12 +48,19 @@ class Ledger:
                 self.streak += 1
                 continue
             self.streak = 0
-            if entry.fun < self.best_fun and eligible:
-                self.best_x, self.best_fun, self._best_row = points[row], entry.fun, entry.row
+            if eligible:
+                self._consider(points[row], entry, len(self.entries) + row)
         if entries:
             self._blocks.append(points)
             self.entries += entries
             self.rounds = max(self.rounds, entries[-1].round)
+
+    def review(self, tolerance: Vector | None) -> None:
+        """Bring the best point up to date, which without constraints it always is."""
+
+    def verdict(self) -> dict[str, Any]:
+        """Return what a journal needs to tell which points are feasible."""
+        return {}
 
     def rows(self) -> Iterator[tuple[int, Vector, Entry]]:
         """Yield each evaluation's place in the history, its point and its entry."""
@@ -63,10 +72,11 @@ class Ledger:
         found = [e for e in compress(self.entries, matches) if e.outcome == "ok"]
         return min(found, key=lambda entry: entry.fun, default=None)
 
-    def prefer(self, x: Vector) -> None:
-        """Report the evaluated point `x` in place of the lowest."""
+    def prefer(self, x: Vector) -> bool:
+        """Report the evaluated point `x` in place of the lowest, and say whether there is one."""
         if (entry := self.find(x)) is not None:
-            self.best_x, self.best_fun, self._best_row = x, entry.fun, entry.row
+            self.best_x, self.best_fun, self.best = x, entry.fun, entry
+        return entry is not None
 
     def residuals(self, row: int | None) -> Vector:
         """Return a fit's weighted residuals in a row of the outputs; NaN for None."""
@@ -78,7 +88,8 @@ class Ledger:
         value = self.best_fun if self.best_fun < math.inf else math.nan
         values: dict[str, Any] = {"fun": value}
         if self.misfit is not None:
-            values = {"cost": value, "fun": self.residuals(self._best_row)}
+            row = None if self.best is None else self.best.row
+            values = {"cost": value, "fun": self.residuals(row)}
         values["x"] = np.array(self.best_x)
         if self._is_named:
             values["params"] = dict(zip(self.names, self.best_x.tolist(), strict=True))
@@ -99,5 +110,12 @@ class Ledger:
             status=status,
             **self.progress(nit),
             **more,
-            history=History(self._blocks, self.entries, self.names, self.outputs),
+            history=self._history(),
         )
+
+    def _history(self) -> History:
+        return History(self._blocks, self.entries, self.names, self.outputs)
+
+    def _consider(self, x: Vector, entry: Entry, place: int) -> None:
+        if entry.fun < self.best_fun:
+            self.best_x, self.best_fun, self.best = x, entry.fun, entry

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from dfo_engine._outcome import as_number, as_outputs, returned
+from dfo_engine._outcome import Outcome, as_number, as_outputs, returned
 from dfo_engine._status import Ending, Status
+from dfo_engine._types import Vector
 from dfo_engine.engine.journal import PathLike
 from dfo_engine.engine.run import Run
+from dfo_engine.evaluators._objective import Objective
 from dfo_engine.fit.misfit import Misfit
 
 
@@ -45,6 +47,8 @@ class Optimizer:
         surrogate: Any = "auto",
         workers: int | None = None,
         bounds: Any = None,
+        output_bounds: Any = None,
+        constraints: Any = None,
         x_scale: ArrayLike | Mapping[str, float] | None = None,
         log: Any = None,
         noise: float | None = None,
@@ -68,6 +72,8 @@ class Optimizer:
             surrogate=surrogate,
             workers=workers,
             bounds=bounds,
+            output_bounds=output_bounds,
+            constraints=constraints,
             x_scale=x_scale,
             log=log,
             noise=noise,
@@ -94,10 +100,13 @@ class Optimizer:
         points, names = self._run.ask(), self._run.names
         return list(map(names.labelled, points)) if names.keyed else points
 
-    def tell(self, values: Iterable[Any]) -> None:
+    def tell(self, values: Iterable[Any], outputs: Iterable[Any] | None = None) -> None:
         """Give the values of the points of `ask`, in their order; NaN for one that failed.
 
         In a fit each value is a vector of residuals, and one with a NaN in it has failed.
+
+        With ``output_bounds``, give either the pairs ``(value, outputs)`` as `values`, or the
+        values and then a row of `outputs` for each point. Nonlinear constraints are called here.
         """
         self._require_running("tell")
         if isinstance(values, dict | set | frozenset):
@@ -110,13 +119,17 @@ class Optimizer:
                 f"tell got {len(values)} values for {count} points; pass one value "
                 "for each row of ask(), with NaN where the evaluation failed."
             )
-        read = as_number if self._run.ledger.misfit is None else as_outputs
+        if outputs is not None:
+            values = self._paired(values, outputs)
         sources = [f"values[{k}] of tell is" for k in range(count)]
-        numbers = list(map(read, values, sources))
-        self._run.check(zip(sources, numbers, strict=True))
+        outcomes = list(map(self._outcome, range(count), self._run.ask(), values, sources))
+        self._run.check(
+            (f"point {k} of tell has" if each.outputs else sources[k], each)
+            for k, each in enumerate(outcomes)
+        )
         try:
-            for row, number in enumerate(numbers):
-                self._run.record(row, *self._run.score(returned(number)))
+            for row, outcome in enumerate(outcomes):
+                self._run.record(row, *self._run.score(outcome))
             self._run.proceed()
         except BaseException as error:  # the method's generator cannot be resumed
             self._run.interrupt(error)
@@ -135,6 +148,36 @@ class Optimizer:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _paired(self, values: list[Any], outputs: Any) -> list[Any]:
+        constraints = self._run.constraints
+        if constraints is None or constraints.form is None:
+            raise ValueError(
+                "tell got outputs, which have no limits; give Optimizer output_bounds."
+            )
+        if isinstance(outputs, Mapping):  # a column for each name
+            rows = zip(*outputs.values(), strict=False)
+            outputs = [dict(zip(outputs, row, strict=True)) for row in rows]
+        outputs = list(outputs) if np.iterable(outputs) else [outputs]
+        if len(outputs) != len(values):
+            raise ValueError(
+                f"tell got {len(outputs)} rows of outputs for {len(values)} points; pass one for "
+                "each row of ask()."
+            )
+        return list(zip(values, outputs, strict=True))
+
+    def _outcome(self, row: int, x: Vector, told: Any, source: str) -> Outcome:
+        """Read what was told of a point, and add its nonlinear constraints."""
+        run, is_fit = self._run, self._run.ledger.misfit is not None
+        if run.constraints is None or not run.constraints.is_measured:
+            return returned((as_outputs if is_fit else as_number)(told, source))
+        keys = run.ledger.names if run.names.keyed else None
+        measured = run.constraints.wrap(lambda x: told, is_fit, keys)
+        measured.split(told, source)  # a wrong form is the caller's to mend, and no failed point
+        outcome = Objective(measured, ()).evaluate(x)
+        if outcome.error is not None and run.is_start(row):
+            raise outcome.error
+        return outcome._replace(duration=np.nan)
 
     def _require_running(self, call: str) -> None:
         if self._run.ending is not None:

@@ -21,7 +21,7 @@ import numpy as np
 
 from dfo_engine._warn import warn
 from dfo_engine.engine.fingerprint import CODE, Digest, as_numbers, fingerprint, summary
-from dfo_engine.engine.journal_format import FIT, JournalError
+from dfo_engine.engine.journal_format import MEASURED, JournalError, is_fit
 
 # Data that another BLAS computed differ by less than this, relative to their sum of magnitudes.
 _ROUNDING = 1e-12
@@ -41,13 +41,22 @@ class Problem:
         self._roots = {"fun": fun} | {f"args[{k}]": value for k, value in enumerate(args)}
         self._parts: dict[str, Digest] = {}
 
+    def include(self, functions: Mapping[str, tuple[Callable[..., Any], tuple[Any, ...]]]) -> None:
+        """Count the nonlinear constraints, with their arguments, as parts of the objective."""
+        for label, (function, args) in functions.items():
+            self._roots[label] = function
+            self._roots |= {f"args[{k}] of {label}": value for k, value in enumerate(args)}
+
     def header(self) -> dict[str, Any]:
         """Return the header's fields, which are the same in every process."""
-        if self._fun is None:
-            return {"objective": None, "code": None, "data": None}
+        unknown = {"objective": None, "code": None, "data": None}
+        if self._fun is None and len(self._roots) == 1:
+            return unknown
         self._parts = fingerprint(self._roots, files=True, commands=True)
         more = {"python": sys.implementation.cache_tag, "parts": self._parts}
-        return _describe(self._fun, self._args, self._named) | more
+        return (
+            unknown if self._fun is None else _describe(self._fun, self._args, self._named)
+        ) | more
 
     def data(self) -> dict[str, list[float]] | None:
         """Return the header's field ``data`` as it stands now."""
@@ -87,11 +96,17 @@ def check_problem(
     new: dict[str, Any],
 ) -> None:
     """Compare the `new` header with a journal's own, and raise or warn if they differ."""
-    if header["version"] != new["version"]:
-        call = "least_squares" if header["version"] == FIT else "minimize"
+    if is_fit(header) != is_fit(new):
+        call = "least_squares" if is_fit(header) else "minimize"
         raise JournalError(
             f"The journal {path} is another problem's: {call} wrote it. Resume with {call}, or "
             "give journal another path."
+        )
+    if header["version"] != new["version"]:
+        raise JournalError(
+            f"The journal {path} is another problem's: it was written "
+            f"{'with' if header['version'] == MEASURED else 'without'} output_bounds or nonlinear "
+            "constraints. Give journal another path."
         )
     for key in ("x0", "names"):
         if None not in (header[key], new[key]) and header[key] != new[key]:

@@ -119,11 +119,12 @@ class Recorder:
             lines[-1] |= self._unsteady(files=True)
         self._write(*lines)
 
-    def end(self, result: Any, jacobian: Jacobian | None) -> None:
+    def end(self, result: Any, jacobian: Jacobian | None, verdict: dict[str, Any]) -> None:
         """Note how the run ended, unless the file says so already, and release it."""
         try:
-            fields = journal_format.end_fields(result, self._problem.data(), jacobian)
-            if any(self._end.get(name) != fields[name] for name in ("status", "x")):
+            fields = journal_format.end_fields(result, self._problem.data(), jacobian, verdict)
+            is_new = any(self._end.get(name) != fields[name] for name in ("status", "x"))
+            if is_new or (verdict and self._setting is not None):
                 # Not files: one that the first evaluation left alone was edited by the user.
                 self._write(fields | self._unsteady(files=False))
         finally:

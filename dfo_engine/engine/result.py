@@ -17,7 +17,9 @@ class Result(OptimizeResult):
     """An `OptimizeResult` that prints compactly, as text and in a notebook."""
 
     def _rows(self) -> list[tuple[str, str]]:
-        hidden = (*_NOT_SHOWN, "x") if "params" in self else _NOT_SHOWN
+        hidden: tuple[str, ...] = (*_NOT_SHOWN, "x") if "params" in self else _NOT_SHOWN
+        if "constraints" in self:  # whose table says these
+            hidden += ("active", "feasible") + ("outputs",) * (not isinstance(self.outputs, dict))
         shown = {k: value for k, value in self.items() if value is not None and k not in hidden}
         return [(key, _show(value)) for key, value in shown.items()]
 

@@ -15,6 +15,9 @@ from dfo_engine._seeds import seeds_at
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
+from dfo_engine.engine import conclusion
+from dfo_engine.engine.constraint_arguments import read_constraints
+from dfo_engine.engine.feasibility import ConstrainedLedger
 from dfo_engine.engine.grid import Grid
 from dfo_engine.engine.history import Entry
 from dfo_engine.engine.journal import Journal, PathLike
@@ -53,6 +56,8 @@ class Run:
         surrogate: Any,
         workers: int | None,
         bounds: Any,
+        output_bounds: Any,
+        constraints: Any,
         x_scale: Any,
         log: Any,
         noise: float | None,
@@ -64,9 +69,10 @@ class Run:
         callback: Callable[..., Any] | None,
         random_state: Any,
     ) -> None:
-        self._space = space = SearchSpace(x0, bounds, x_scale, log, names, grid)
+        self.constraints = limits = read_constraints(output_bounds, constraints)
+        self._space = space = SearchSpace(x0, bounds, x_scale, log, names, grid, limits)
         self.names, names = space.names, space.names.listed
-        self._setting = Setting(space.lower, space.upper, space.log, series)
+        self._setting = Setting(space.lower, space.upper, space.log, series, limits)
         has_repeats = grid is not None and grid.is_coarse and not grid.repeats
         self._repeats = Repeats() if has_repeats else None
         self._misfit, self._problem = misfit, problem or Problem()
@@ -75,9 +81,13 @@ class Run:
         self.rules = StopRules(n, self._workers, max_evals, max_time, f_target, callback)
         loss = None if misfit is None else misfit.loss
         self._runner = Runner(
-            space, method, surrogate, self._workers, tol, noise, random_state, loss
+            space, method, surrogate, self._workers, tol, noise, random_state, loss, limits
         )
-        self.ledger = Ledger(space.x0, names, misfit, None if misfit is None else Outputs())
+        books = (space.x0, names, misfit, None if misfit is None else Outputs())
+        self.ledger = Ledger(*books)
+        if limits is not None:
+            self.ledger = ConstrainedLedger(*books, limits, judges_rows=space.polytope is None)
+            self._problem.include(limits.functions)
         #: Why the run ended, once it has.
         self.ending: Ending | None = None
         self._earlier_time = 0.0
@@ -85,6 +95,7 @@ class Run:
         # The open batch: its number, its finished and reused slots, and those still to evaluate.
         self._number = 0
         self._request = Request(np.empty((0, len(space.x0))), [])
+        self._asked = self._request.points  # with those that a grid makes repeats
         self._finished: dict[int, Entry] = {}
         self._reused: dict[int, Entry] = {}
         self._pending: Sequence[int] = []
@@ -92,9 +103,9 @@ class Run:
         self._recorder: Recorder | None = None
         file = None
         if journal is not None:
+            kind = (misfit is not None, limits is not None and limits.is_measured)
             file = Journal(
-                journal,
-                header_fields(space.given, names, self._problem.header(), misfit is not None),
+                journal, header_fields(space.given, names, self._problem.header(), *kind)
             )
         try:
             if file is not None:
@@ -135,17 +146,21 @@ class Run:
         """Say whether a row of `ask` is x0."""
         return self._request.purposes[self._pending[row]] == "start"
 
-    def check(self, values: Iterable[tuple[str, float | Vector]]) -> None:
-        """Raise if a value, given with the words for its source, does not belong to this fit."""
-        if self._misfit is not None and self.ledger.outputs is not None:
-            size = self.ledger.outputs.size
-            for source, value in values:
-                self._misfit.check(value, size, source)
-                size = np.size(value) if np.isfinite(value).any() else size
+    def check(self, outcomes: Iterable[tuple[str, Outcome]]) -> None:
+        """Raise if an outcome, given with the words for its source, is of another shape."""
+        size = None if self.ledger.outputs is None else self.ledger.outputs.size
+        for source, outcome in outcomes:
+            if self._misfit is not None:
+                self._misfit.check(outcome.value, size, source)
+                size = np.size(outcome.value) if np.isfinite(outcome.value).any() else size
+            if self.constraints is not None and outcome.outputs is not None:
+                self.constraints.check(outcome.outputs, source)
 
     def score(self, outcome: Outcome) -> tuple[Outcome, int | None]:
         """Return a checked outcome with one number as its value, and the row of its residuals."""
-        value, outputs = outcome.value, self.ledger.outputs
+        value, outputs, reading = outcome.value, self.ledger.outputs, outcome.outputs
+        if self.constraints and reading and (reason := self.constraints.failure(reading)):
+            return Outcome(math.nan, "non-finite", outcome.duration, reason, outputs=reading), None
         if self._misfit is None or outputs is None or not isinstance(value, np.ndarray):
             return outcome, None
         return self._misfit.score(outcome), outputs.add(value) if np.isfinite(value).any() else None
@@ -186,10 +201,9 @@ class Run:
         self.ending = ending
         if self._recorder is not None:
             self._absorb(self._recorder.abandon())
-        if self._has_solution():
-            self.ledger.prefer(self._space.to_user(np.array([self._runner.context.solution]))[0])
+        self.ending = conclusion.conclude(ending, self.ledger, self._space, self._runner.context)
         if self._recorder is not None:
-            self._recorder.end(self._plain_result(), self._jacobian())
+            self._recorder.end(self._plain_result(), self._jacobian(), self.ledger.verdict())
 
     def release(self) -> None:
         """Let go of the journal without writing to it."""
@@ -212,46 +226,29 @@ class Run:
             runner.iterations,
             surrogate_gain=runner.surrogate_gain,
             noise=runner.context.noise,
-            **self._estimate(),
+            **conclusion.estimate(self.ledger, self._space, runner.context),
             n_from_journal=0 if self._recorder is None else self._recorder.count,
             **self._setting.of_result(),
         )
 
-    def _estimate(self) -> dict[str, Any]:
-        """Return a scalar run's fields for the minimum beneath the noise."""
-        if self._misfit is not None:
-            return {}
-        x, value = self._runner.context.estimate or (None, None)
-        return {
-            "x_model": None if x is None else self._space.to_user(x[None])[0],
-            "fun_model": value,
-        }
-
-    def _has_solution(self) -> bool:
-        converged = self.ending is not None and self.ending.status == Status.CONVERGED
-        return converged and self._misfit is not None and self._runner.context.solution is not None
-
     def _jacobian(self) -> Jacobian | None:
-        """Return the method's latest Jacobian in the user's variables; 0 for a fixed one."""
-        context, free = self._runner.context, self._space.free
-        if self._misfit is None or context.jacobian is None:
-            return None
-        slopes = self._space.slopes(self.ledger.best_x)
-        matrix, error = np.zeros((len(context.jacobian), len(free))), np.zeros((len(free),) * 2)
-        matrix[:, free] = context.jacobian * slopes
-        if context.jacobian_error is not None:
-            error[np.ix_(free, free)] = context.jacobian_error * slopes
-        return Jacobian(matrix, error, self._has_solution())
+        return conclusion.jacobian(self.ending, self.ledger, self._space, self._runner.context)
+
+    def _review(self) -> None:
+        limits = self._runner.context.limits
+        self.ledger.review(None if limits is None else limits.tolerance)
 
     def _advance(self, answers: list[Entry] | None) -> None:
         """Run the method until it asks for a point that the journal does not hold."""
         while self.ending is None:
             before = self._runner.iterations
             answer = self._send(answers)
+            self._review()
             if self._runner.iterations > before and not self._replaying():
                 answer = self.rules.from_callback(self.ledger, self._runner.iterations) or answer
-            if self._repeats is not None and isinstance(answer, Request):
-                answer = self._repeats.new_in(answer)
+            if isinstance(answer, Request):
+                self._asked = answer.points
+                answer = answer if self._repeats is None else self._repeats.new_in(answer)
             if isinstance(answer, Ending):
                 self.end(answer)
             elif not len(answer.points):
@@ -275,10 +272,16 @@ class Run:
         if self._repeats is not None:
             answers = self._repeats.complete(answers)
         values = np.array([e.fun if e.outcome == "ok" else math.nan for e in answers])
-        if self._misfit is None:
-            return self._runner.send(values)
-        rows = [self.ledger.residuals(e.row if e.outcome == "ok" else None) for e in answers]
-        return self._runner.send(values, np.array(rows))
+        residuals = limited = None
+        if self.constraints is not None:
+            readings = (entry.outputs for entry in answers)
+            limited = np.array(list(map(self.constraints.values, self._asked, readings)))
+            values[np.isnan(limited).any(axis=1)] = math.nan
+            limited[np.isnan(values)] = math.nan
+        if self._misfit is not None:
+            rows = (None if math.isnan(f) else e.row for f, e in zip(values, answers, strict=True))
+            residuals = np.array(list(map(self.ledger.residuals, rows)))
+        return self._runner.send(values, residuals, limited)
 
     def _replaying(self) -> bool:
         """Say whether the run is known to have gone on from here, so that nothing may stop it."""
@@ -324,10 +327,13 @@ class Run:
             points = points[slots]
         # Replayed points match this run's, so they too are within the bounds.
         self.ledger.add(points, [finished[slot] for slot in slots])
+        self._review()
 
     def _resume(self, journal: Journal) -> None:
         """Take up the journal's earlier segments, and start where its last one started."""
         weights = None
+        if self.constraints is not None:
+            journal.contents.require_outputs(self.constraints, journal.path)
         if self._misfit is not None:
             journal.contents.rescore(self._misfit)
             self.ledger.outputs = journal.contents.outputs
@@ -362,12 +368,15 @@ class Run:
             self._repeats.start_from(history.x, self.ledger.entries)
 
     def _start_from(self, start: tuple[Vector, float] | None) -> None:
-        if start is None or self._misfit is None:
+        if start is None or (self._misfit is None and self.constraints is None):
             self._runner.start(start)
         elif (entry := self.ledger.find(start[0])) is None:  # its cost overflows under a new sigma
             self._runner.start(None)
         else:
-            self._runner.start((start[0], entry.fun), self.ledger.residuals(entry.row))
+            x, limits = start[0], self.constraints
+            residuals = None if self._misfit is None else self.ledger.residuals(entry.row)
+            limited = None if limits is None else limits.values(x, entry.outputs)
+            self._runner.start((x, entry.fun), residuals, limited)
 
     def _absorb(self, records: Iterable[Record]) -> None:
         """Count evaluations that the method is not told of."""
@@ -376,3 +385,4 @@ class Run:
                 x = self._space.grid.nearest(x[None])[0]  # what an earlier release really ran
             self.ledger.add(x[None], [entry], eligible=self._space.contains(x))
             self.ledger.streak = 0
+        self._review()

@@ -13,11 +13,13 @@ from dfo_engine._resources import one_blas_thread, require_memory
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.space import SearchSpace
+from dfo_engine.engine.constraints import Constraints
+from dfo_engine.engine.space import LinearView, SearchSpace
 from dfo_engine.fit.losses import Loss
 from dfo_engine.methods import GaussNewton, GradientDescent, QuasiNewton
 from dfo_engine.methods.base import Method, Steps, evaluate
 from dfo_engine.methods.context import Context
+from dfo_engine.methods.limits import Limits
 from dfo_engine.methods.training_set import TrainingSet
 
 _METHODS = {
@@ -51,10 +53,17 @@ class Runner:
         noise: Any,
         random_state: Any,
         loss: Loss | None,
+        constraints: Constraints | None = None,
     ) -> None:
         self._space, self._workers, self._loss = space, workers, loss
         self._method = _read_method(method)
         self._built_in = isinstance(self._method, Method)
+        self._constraints = constraints if constraints is not None and constraints.binds else None
+        if self._constraints is not None and isinstance(self._method, GradientDescent):
+            raise ValueError(
+                "method is 'gradient-descent', which takes bounds and no other constraints. Leave "
+                "method out, or add a penalty to fun."
+            )
         self._auto = isinstance(surrogate, str) and surrogate == "auto"
         if self._auto:
             surrogate = getattr(self._method, "auto_surrogate", "rbf")
@@ -66,8 +75,13 @@ class Runner:
         self._warnings: list[str] = []
         self.start(None)
 
-    def start(self, known: tuple[Vector, float] | None, outputs: Vector | None = None) -> None:
-        """Begin afresh: from x0, or from a point whose value, and `outputs`, are `known`."""
+    def start(
+        self,
+        known: tuple[Vector, float] | None,
+        outputs: Vector | None = None,
+        limited: Vector | None = None,
+    ) -> None:
+        """Begin afresh: from x0, or from a `known` point, with its residuals and limited values."""
         space, n = self._space, int(self._space.free.sum())
         if self._built_in:
             floats = _MATRICES * n * max(n, self._workers)
@@ -100,6 +114,12 @@ class Runner:
         )
         if outputs is not None:
             self.context.outputs = outputs[None]
+        if self._constraints is not None:
+            linear = None if space.polytope is None else LinearView(space, space.polytope)
+            self.context.limits = Limits(np.empty(0), np.empty(0), np.empty((0, 0)), linear)
+            self._show(
+                np.empty((0, len(self._constraints.low))) if limited is None else limited[None]
+            )
         x, fx = (space.x0, None) if known is None else known
         self._steps = _run(self._method, space.to_method(x), fx, self.context)
         self._answered = -1 if known is None else 0
@@ -118,17 +138,26 @@ class Runner:
         steps = context.surrogate_successes / max(context.iterations, context.surrogate_calls, 1)
         return (1 + steps / (2 * (len(context.lower) + 1))) / (1 + steps)
 
-    def send(self, values: Vector | None, outputs: Matrix | None = None) -> Request | Ending:
-        """Give the method the values of its last batch, and return what it wants next."""
+    def send(
+        self, values: Vector | None, outputs: Matrix | None = None, limited: Matrix | None = None
+    ) -> Request | Ending:
+        """Give the method its last batch, and return what it wants next.
+
+        A fit has rows of residuals as `outputs`, and `limited` has rows of `Constraints.values`.
+        """
         self._answered += values is not None
         if outputs is not None:
             self.context.outputs = outputs
+        if limited is not None:
+            self._show(limited)
         try:
             # Methods test for overflow and NaN themselves.
             with np.errstate(all="ignore"), self._limit_threads():
                 asked = self._steps.send(values)  # type: ignore[arg-type]
                 while np.shape(asked)[:1] == (0,):
                     self.context.outputs = self.context.outputs[:0]
+                    if (limits := self.context.limits) is not None:
+                        limits.outputs = limits.outputs[:0]
                     asked = self._steps.send(np.empty(0))
                 answer = self._request(asked)
         except StopIteration as stop:
@@ -136,6 +165,14 @@ class Runner:
         while self._warnings:
             warn(self._warnings.pop(0))
         return answer
+
+    def _show(self, limited: Matrix) -> None:
+        """Hand the method the measured values; linear rows that nothing can meet count as such."""
+        constraints, limits = self._constraints, self.context.limits
+        if constraints is not None and limits is not None:
+            p = len(constraints.low) if limits.linear is None else constraints.p
+            limits.low, limits.high = constraints.low[:p].copy(), constraints.high[:p].copy()
+            limits.outputs = limited[:, :p]
 
     def _hold_warning(self, topic: str, message: str) -> None:
         """Keep a warning until the method has yielded, where it may safely become an error."""

@@ -8,16 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfo_engine._types import Vector
+from dfo_engine.engine.constraints import Constraints
 from dfo_engine.engine.series import Series
 
 
 class Setting(NamedTuple):
-    """The bounds, which variables are searched in logarithms, and what a fit compares."""
+    """The bounds, the variables in logarithms, what a fit compares, and the constraints."""
 
     lower: Vector
     upper: Vector
     log: NDArray[np.bool_]
     series: Sequence[Series]
+    constraints: Constraints | None = None
 
     def of_result(self) -> dict[str, Any]:
         """Return the fields of a result."""
@@ -35,6 +37,7 @@ class Setting(NamedTuple):
         }
         fields["log"] = np.flatnonzero(self.log).tolist()
         fields["series"] = [each.to_json() for each in self.series]
+        fields["constraints"] = self.constraints and self.constraints.to_json()
         return {name: value for name, value in fields.items() if value}
 
     @classmethod
@@ -45,4 +48,8 @@ class Setting(NamedTuple):
             for name, open_side in (("lower", -np.inf), ("upper", np.inf))
         )
         series = [Series.from_json(each) for each in fields.get("series", ())]
-        return cls(lower, upper, np.isin(np.arange(n), fields.get("log", ())), series)
+        constraints = None
+        if "constraints" in fields:
+            constraints = Constraints.from_json(fields["constraints"])
+            constraints.take_variables(n)
+        return cls(lower, upper, np.isin(np.arange(n), fields.get("log", ())), series, constraints)

@@ -10,16 +10,20 @@ from scipy.optimize import Bounds
 from dfo_engine import _checks
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
+from dfo_engine.engine.constraints import Constraints
 from dfo_engine.engine.grid import Grid
 from dfo_engine.engine.names import Names
+from dfo_engine.engine.polytope import Polytope
 
 # A start that its format changes by more than this share of itself deserves a word.
 _NOTABLE_ROUNDING = 0.01
+# A variable that the linear constraints move from 0 to less than this still has no known size.
+_NO_SIZE = 1e-8
 _TINY = np.finfo(float).tiny
 
 
 class SearchSpace:
-    """Names, bounds, fixed variables, scaling, logarithms and the grid.
+    """Names, bounds, fixed variables, scaling, logarithms, the grid and the linear constraints.
 
     A method sees only the free variables, divided by `x_scale` if the user gave one. In place of
     one that `log` chooses it sees log(x / x0).
@@ -33,6 +37,7 @@ class SearchSpace:
         log: Any = None,
         names: Sequence[str] | None = None,
         grid: Grid | None = None,
+        constraints: Constraints | None = None,
     ) -> None:
         self.names, self.grid = Names(x0, names), grid
         self.given = self.names.start(x0)
@@ -52,23 +57,32 @@ class SearchSpace:
             self._scale = _read_scale(self.names.in_order("x_scale", x_scale, sizes), n)[self.free]
         self._bounded = bool(np.isfinite([self.lower, self.upper]).any())
         self._all_free = bool(self.free.all())
+        self._sizes = np.abs(self.x0)
+        #: The linear constraints; None if there are none, or if no point meets them.
+        self.polytope = None if constraints is None else self._enter(constraints)
 
     def contains(self, x: Vector) -> bool:
-        """Say whether the user's point `x` is within the bounds, and has its logarithms."""
-        return bool(((self.lower <= x) & (x <= self.upper) & ((x > 0) | ~self.log)).all())
+        """Say whether the user's point `x` is one that a method may be given."""
+        within = ((self.lower <= x) & (x <= self.upper) & ((x > 0) | ~self.log)).all()
+        return bool(within) and (self.polytope is None or self.polytope.contains(x))
 
     def magnitudes(self) -> Vector:
         """Return the typical size of each of the method's variables; 0 where it is unknown."""
         if self._scale is not None:
             return np.ones_like(self._scale)
-        return np.where(self._logs, 1.0, np.abs(self.x0[self.free]))
+        return np.where(self._logs, 1.0, self._sizes[self.free])
 
     def snap(self, points: Matrix) -> Matrix:
         """Return a method's points as they will really be evaluated, in its own variables."""
-        if self.grid is None:
+        if self.grid is None and self.polytope is None:
             return points
-        evaluated = self.to_user(np.atleast_2d(points))
-        return self.to_method(evaluated).reshape(np.shape(points))
+        rows = np.atleast_2d(points)
+        evaluated = self.to_user(rows)
+        snapped = self.to_method(evaluated)
+        if self.grid is None:  # there and back may round, so a point that is not moved stays
+            same = (evaluated == self.unscaled(rows)).all(axis=1)
+            snapped[same] = rows[same]
+        return snapped.reshape(np.shape(points))
 
     def resolution(self, x: Vector) -> Vector:
         """Return the least step of each of the method's variables near its point `x`."""
@@ -91,7 +105,20 @@ class SearchSpace:
             return np.where(self._logs, np.log(np.maximum(x, 0) / self.x0[self.free]), scaled)
 
     def to_user(self, points: Matrix) -> Matrix:
-        """Map a method's points to a new array of the user's, within the bounds and on the grid."""
+        """Map a method's points to a new array of the user's: the nearest that may be evaluated."""
+        full = self.unscaled(points)
+        if self._bounded:
+            np.maximum(full, self.lower, out=full)
+            np.minimum(full, self.upper, out=full)
+        if self.grid is not None:
+            full = self.grid.nearest(full)
+        if self.polytope is not None:
+            for x in full:
+                x[:] = self.polytope.nearest(x)
+        return full
+
+    def unscaled(self, points: Matrix) -> Matrix:
+        """Map a method's points to a new array of the user's, without moving them."""
         if self._scale is not None or self._has_logs:
             mapped = points * (1.0 if self._scale is None else self._scale)
             if self._has_logs:
@@ -104,14 +131,25 @@ class SearchSpace:
                 np.copyto(mapped, exact[self.free], where=(points == there) & np.isfinite(there))
             points = mapped
         if self._all_free:
-            full = np.array(points)
-        else:
-            full = np.tile(self.x0, (len(points), 1))
-            full[:, self.free] = points
-        if self._bounded:
-            np.maximum(full, self.lower, out=full)
-            np.minimum(full, self.upper, out=full)
-        return full if self.grid is None else self.grid.nearest(full)
+            return np.array(points, dtype=np.float64)
+        full = np.tile(self.x0, (len(points), 1))
+        full[:, self.free] = points
+        return full
+
+    def _enter(self, constraints: Constraints) -> Polytope | None:
+        """Move the start within the linear constraints, if any point is."""
+        constraints.take_variables(len(self.x0))
+        if constraints.rows is None:
+            return None
+        units = np.where(self.x0 == 0, 1.0, self._sizes)
+        if self._scale is not None:
+            units[self.free] = self._scale
+        polytope = Polytope(constraints.rows, self.lower, self.upper, units, self.log, self.grid)
+        if (start := polytope.enter(self.x0)) is None:
+            return None
+        has_size = (self.x0 != 0) | (np.abs(start) > _NO_SIZE)
+        self.x0, self._sizes = start, np.maximum(self._sizes, np.abs(start)) * has_size
+        return polytope
 
     def _clipped_start(self) -> Vector:
         self._require_positive(self.given, "")
@@ -153,6 +191,22 @@ class SearchSpace:
                 "so the run starts there. For finer steps, give the format more digits."
             )
         self.x0, self.lower, self.upper = start, lower, upper
+
+
+class LinearView:
+    """The linear constraints of a space, in a method's variables."""
+
+    def __init__(self, space: SearchSpace, polytope: Polytope) -> None:
+        self._space, (self._matrix, self.low, self.high) = space, polytope.rows
+
+    def values(self, x: Vector) -> Vector:
+        """Return the value of each row."""
+        return self._matrix @ self._space.unscaled(x[None])[0]
+
+    def jacobian(self, x: Vector) -> Matrix:
+        """Return the derivatives of the rows."""
+        space = self._space
+        return self._matrix[:, space.free] / space.slopes(space.unscaled(x[None])[0])
 
 
 def _read_bounds(bounds: Any, n: int, names: Names) -> tuple[Vector, Vector]:

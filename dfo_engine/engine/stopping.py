@@ -61,7 +61,7 @@ class StopRules:
                 f"Stopped: the evaluation at x0 failed ({first.reason}). Start from a point "
                 "where fun is finite.",
             )
-        if ledger.best_fun <= self._f_target and ledger.best_fun < math.inf:
+        if ledger.feasible and ledger.best_fun <= self._f_target and ledger.best_fun < math.inf:
             return Ending(Status.TARGET_REACHED, f"Reached f_target, {self._f_target:g}.")
         if ledger.streak >= self._max_streak:
             return Ending(
@@ -69,7 +69,7 @@ class StopRules:
                 f"Stopped: the last {ledger.streak} evaluations all failed. The last reason: "
                 f"{ledger.entries[-1].reason}",
             )
-        if ledger.best_fun < -_UNBOUNDED:
+        if ledger.feasible and ledger.best_fun < -_UNBOUNDED:
             early = [e.fun for e in ledger.entries[: self._first_values] if e.outcome == "ok"]
             size = min((abs(value) for value in early if value), default=0.0)
             if ledger.best_fun < -_UNBOUNDED * size:

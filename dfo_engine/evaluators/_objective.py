@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from dfo_engine._outcome import Kind, Outcome, as_number, as_outputs, returned
 from dfo_engine._seeds import current_seed
 from dfo_engine._types import Vector
+from dfo_engine.evaluators._wrappers import Measured, VectorValued
 
 # A reason fills one cell of the history; the traceback keeps the whole message.
 MAX_REASON_LENGTH = 4000
@@ -17,22 +18,6 @@ MAX_REASON_LENGTH = 4000
 def times_itself(fun: object) -> bool:
     """Tell whether `fun` can enforce a time-out without the evaluator's help."""
     return callable(getattr(fun, "with_timeout", None))
-
-
-class VectorValued:
-    """Marks a function whose value is a vector. In all else it stands for that function."""
-
-    def __init__(self, fun: Callable[..., Any]) -> None:
-        self.fun = fun
-
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        return self.fun(*args, **keywords)
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "fun" or name.startswith("__"):  # asked for while it is being unpickled
-            raise AttributeError(name)
-        found = getattr(self.fun, name)
-        return (lambda seconds: VectorValued(found(seconds))) if name == "with_timeout" else found
 
 
 class Objective(NamedTuple):
@@ -47,7 +32,8 @@ class Objective(NamedTuple):
         read = as_outputs if isinstance(self.fun, VectorValued) else as_number
         outer = current_seed.set(seed)
         try:
-            value = read(self.fun(x, *self.args))
+            given = self.fun(x, *self.args)
+            value, outputs = given if isinstance(self.fun, Measured) else (read(given), None)
         except KeyboardInterrupt:
             raise
         except BaseException as error:
@@ -55,7 +41,7 @@ class Objective(NamedTuple):
             return _raised(error, "timeout" if late else "error", perf_counter() - start)
         finally:
             current_seed.reset(outer)
-        return returned(value, perf_counter() - start)
+        return returned(value, perf_counter() - start, outputs)
 
 
 def message(error: BaseException) -> str:

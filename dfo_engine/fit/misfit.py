@@ -62,8 +62,8 @@ class Misfit:
             k = int(np.argmin(finite))
             cost, reason = np.nan, f"fun returned {residuals[k]} as residual {k}"
         if np.isfinite(cost):
-            return Outcome(cost, "ok", outcome.duration)
-        return Outcome(cost, "non-finite", outcome.duration, reason)
+            return Outcome(cost, "ok", outcome.duration, outputs=outcome.outputs)
+        return Outcome(cost, "non-finite", outcome.duration, reason, outputs=outcome.outputs)
 
 
 def _read_sigma(sigma: Any) -> Vector:

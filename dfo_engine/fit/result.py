@@ -22,6 +22,8 @@ class Jacobian(NamedTuple):
     error: Matrix
     #: Whether it was measured where the run converged.
     at_solution: bool
+    #: The gradients of the active constraints, if the method gave them.
+    normals: Matrix | None = None
 
 
 class Fit(Result):

@@ -8,6 +8,7 @@ import numpy as np
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.fit.losses import Loss
+from dfo_engine.methods.limits import Limits
 from dfo_engine.methods.training_set import TrainingSet
 
 if TYPE_CHECKING:
@@ -54,6 +55,8 @@ class Context:
     loss: Loss | None
     #: In a fit, the ``(k, m)`` residuals over sigma of the last batch, NaN where a point failed.
     outputs: Matrix = field(default_factory=lambda: np.empty((0, 0)))
+    #: The constraints and the outputs of the last batch; None if there are no constraints.
+    limits: Limits | None = None
 
     #: The result's ``nit``, which a method with ``counts_iterations = True`` raises.
     iterations: int = 0
@@ -63,7 +66,7 @@ class Context:
     surrogate_successes: int = 0
     #: Under noise, the point and the value that a model takes for the minimum.
     estimate: tuple[Vector, float] | None = None
-    #: In a fit, the evaluated point to report in place of the lowest, set on convergence.
+    #: In a fit or under constraints, the evaluated point to report, set on convergence.
     solution: Vector | None = None
     #: In a fit, the latest ``(m, n)`` Jacobian. With a `solution` it gives the error bars.
     jacobian: Matrix | None = None

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from dfo_engine import Status
+
 
 class Valley:
     """Rosenbrock's function, which lists its calls, and can fail or be interrupted."""
@@ -36,3 +38,23 @@ def assert_same_run():
             np.testing.assert_equal(one[key], other[key], key)
 
     return check
+
+
+@pytest.fixture
+def visit():
+    """Make a method that asks for the given batches, keeps what it is shown, and converges."""
+
+    def make(*batches, ending=Status.CONVERGED, solution=None, **settings):
+        def method(x, fx, context):
+            method.context, method.seen = context, [context.limits and context.limits.outputs]
+            for name, value in settings.items():
+                setattr(context.limits, name, np.array(value))
+            for points in batches:
+                yield np.array(points, dtype=float)
+                method.seen.append(context.limits and context.limits.outputs)
+            context.solution = None if solution is None else np.array(solution, dtype=float)
+            return ending
+
+        return method
+
+    return make

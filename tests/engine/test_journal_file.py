@@ -129,7 +129,7 @@ REFUSED = {
     "zeros": (FORMAT_1[:900] + bytes(512) + FORMAT_1[1412:], "damaged at line"),
     "last line": (FORMAT_1.replace(b"max_evals=16", b"max_evals=17"), "damaged at line 20"),
     "two files": (FORMAT_1 * 2, "damaged at line 21"),
-    "newer": (FORMAT_1.replace(b'"version": 1', b'"version": 3'), "version 3.*Upgrade"),
+    "newer": (FORMAT_1.replace(b'"version": 1', b'"version": 4'), "version 4.*Upgrade"),
     "table": (b"time,value\n1,2\n", "not a dfo_engine journal"),
     "one line": (b"notes", "not a dfo_engine journal"),
     "other JSON": (b'{"format": "other"}', "not a dfo_engine journal"),

@@ -18,7 +18,7 @@ import pytest
 from distributed import Client, LocalCluster, get_worker
 
 from dfo_engine.evaluators import DaskEvaluator
-from dfo_engine.evaluators._objective import VectorValued
+from dfo_engine.evaluators._wrappers import VectorValued
 from dfo_engine.evaluators.resolve import resolve_evaluator
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
