@@ -141,6 +141,29 @@ class TestShapes:
         assert fit.flags == ["", "", "", "no effect"]
         assert fit.stderr == pytest.approx([*STDERR, np.inf], rel=0.03)
 
+    @pytest.mark.filterwarnings("ignore:.*penalty")
+    @pytest.mark.parametrize(("rate", "start"), [(lambda k: k, 400), (lambda k: 1 / k, 1e-3)])
+    @pytest.mark.parametrize("options", [{}, {"log": [0]}, {"bounds": [(0, None), None]}])
+    @pytest.mark.parametrize("digits", [4, 16])
+    def test_a_start_on_a_plateau_is_left(self, rate, start, options, digits):
+        t = np.arange(1.0, 6)
+
+        def fun(x):
+            with np.errstate(all="ignore"):
+                return np.round(5 * np.exp(-rate(x[0]) * t) + x[1], digits) - 5 * np.exp(-t / 2)
+
+        fit = least_squares(fun, [start, 1], **options)
+        assert fit.success
+        assert [rate(fit.x[0]), fit.x[1]] == pytest.approx([0.5, 0], abs=1e-3)
+
+    def test_a_plateau_that_cannot_be_left_is_no_success(self):
+        def peak(x):
+            return x[0] * np.exp(-(((T - x[1]) / x[2]) ** 2)) + x[3]
+
+        fit = least_squares(lambda x: peak(x) - peak([3, 2, 0.5, 1]), [1, -20, 1, 0.5])
+        assert fit.status == Status.STALLED
+        assert "plateau" in fit.message
+
     @pytest.mark.parametrize("join", [np.multiply, np.add])
     @pytest.mark.parametrize("noise", [0, 1e-5])
     def test_redundant_variables_are_named_and_the_rest_keep_their_errors(self, solve, join, noise):

@@ -89,21 +89,6 @@ def look(
     return centre
 
 
-def restore_idle(gauge: Gauge, stencil: Stencil, start: Vector, least: float) -> Steps[Point]:
-    """Move the variables that have no effect back towards their start, if that costs nothing.
-
-    A variable that has run onto a plateau may then show the way off it.
-    """
-    centre, context = stencil.centre, gauge.context
-    idle = ~stencil.jacobian.any(axis=0) & (centre.x != start)
-    for share in (1.0, 0.5, 0.75, 0.9) if idle.any() else ():
-        x = np.where(idle, start + (1 - share) * (centre.x - start), centre.x)
-        (found,) = yield from sample(place(x[None], context), "trial", context)
-        if found.value < centre.value + (least if share == 1 else -least):
-            return found
-    return centre
-
-
 def slide_back(gauge: Gauge, stencil: Stencil, start: Vector, rise: float) -> Steps[Point]:
     """Undo the drift along combinations that the data do not determine, if that costs under `rise`.
 

@@ -8,17 +8,19 @@ import numpy as np
 from numpy.linalg import norm
 
 from dfo_engine._resources import require_memory
-from dfo_engine._status import Ending
+from dfo_engine._status import Ending, Status
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.gauss_newton.gauge import Gauge
 from dfo_engine.methods.gauss_newton.jacobian import differences, forward, two_sided
-from dfo_engine.methods.gauss_newton.look import look, restore_idle, slide_back
+from dfo_engine.methods.gauss_newton.look import look, slide_back
 from dfo_engine.methods.gauss_newton.modellers import choose_modeller
 from dfo_engine.methods.gauss_newton.models import OUTLIER, Model, Samples
 from dfo_engine.methods.gauss_newton.noise import measure_noise
+from dfo_engine.methods.gauss_newton.plateau import leave_plateau
 from dfo_engine.methods.gauss_newton.standing import THOROUGH, Standing
+from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.candidates import spread
 from dfo_engine.methods.trust.points import Point, Stencil, lowest, place, sample
 from dfo_engine.methods.trust.region import GOOD, POOR
@@ -60,7 +62,7 @@ class Search:
         self._tips: list[Point] = []
         # Whether noise or ill-conditioning calls for two-sided differences from now on.
         self._two_sided = False
-        self._has_slid = False
+        self._has_slid = self._stranded = False
 
     def run(self, x: Vector, fx: float | None) -> Steps[Ending]:
         """Fit from `x`."""
@@ -82,8 +84,11 @@ class Search:
                 found, go_on = yield from self._look(stencil)
                 if not go_on:
                     self._report(stencil, found.x)
-                    return self.standing().ending()
+                    ending = self.standing().ending()
+                    converged = ending.status == Status.CONVERGED
+                    return endings.ON_PLATEAU if converged and self._stranded else ending
                 self._radius = max(self._radius, float(norm((found.x - now.here.x) / now.units)))
+                self._stranded = False
                 measured = math.inf
                 self._move(found)
 
@@ -252,5 +257,5 @@ class Search:
                 if found is not here:
                     return found, True
         if not found.value < here.value - now.least:
-            found = yield from restore_idle(gauge, stencil, start, now.least)
+            found, self._stranded = yield from leave_plateau(gauge, stencil, start, now.least)
         return found, found.value < here.value - now.least

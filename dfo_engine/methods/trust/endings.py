@@ -11,6 +11,10 @@ STALLED_AT_EDGE = Ending(Status.STALLED, "Stalled at the edge of a region where 
 FLAT = Ending(
     Status.STALLED, "Stalled: fun does not change around x0. Start elsewhere, or give x_scale."
 )
+ON_PLATEAU = Ending(
+    Status.STALLED,
+    "Stalled: some variables start on a plateau, where they have no effect. Start them elsewhere.",
+)
 ONLY_NOISE = Ending(Status.STALLED, "Stalled: the noise in fun is as large as the progress made.")
 NOT_SMOOTH = Ending(
     Status.STALLED, "Stalled: no step gives the promised decrease; fun may not be smooth."
