@@ -3,12 +3,15 @@
 import copy
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.frozen import FrozenEstimator
 
 from dfo_engine._kernel import Prior
 from dfo_engine._resources import require_memory
@@ -20,6 +23,8 @@ from dfo_engine.surrogates.rbf import RBFSurrogate
 
 _NAMED = {"rbf": RBFSurrogate, "mlp": MLPSurrogate}
 _CHOICES = 'None, "auto", "rbf", "mlp", or a regressor with fit(X, y) and predict(X)'
+# A copy shares these with the user's own object, which must not change.
+_NOT_COPIED = (type, ModuleType, FunctionType, FrozenEstimator)
 
 # The paper trains on at most this many gradients, and this many times n + 1 points.
 _WINDOW = 10
@@ -35,7 +40,7 @@ class Model:
     surrogate : {"rbf", "mlp"} or regressor
         Any object with ``fit(X, y)`` and ``predict(X)``. It is never changed.
     seed : int
-        Given to each ``random_state`` of the copy that is None.
+        Given to each ``random_state`` that is None, anywhere in the copy.
     """
 
     def __init__(self, surrogate: Any, seed: int) -> None:
@@ -142,22 +147,38 @@ def _private_copy(surrogate: Any) -> Any:
         ) from error
 
 
-def _fill_unset_parameters(estimator: Any, seed: int) -> None:
-    """Seed `estimator` and those nested in it, and let our networks start warm."""
-    seed = int(seed) % 2**32  # the range that scikit-learn accepts
+def _parameters(part: Any) -> dict[str, Any]:
     try:
-        parameters = estimator.get_params(deep=True)
-        unseeded = [
-            name
-            for name, value in parameters.items()
-            if name.rpartition("__")[2] == "random_state" and value is None
-        ]
-        estimator.set_params(**dict.fromkeys(unseeded, seed))
+        return dict(part.get_params(deep=False))
     except (TypeError, AttributeError):  # a plain class
-        parameters = {}
-        if getattr(estimator, "random_state", seed) is None:
-            estimator.random_state = seed
-    for part in (estimator, *parameters.values()):
+        return {}
+
+
+def _parts(estimator: Any) -> Iterator[Any]:
+    """Yield `estimator` and all that it holds, such as splitters and the candidates of a search."""
+    found = {}  # by id; keeping the objects keeps their ids apart
+    waiting = [estimator]
+    while waiting:
+        part = waiting.pop()
+        if id(part) in found or isinstance(part, _NOT_COPIED):
+            continue
+        found[id(part)] = part
+        if isinstance(part, dict | list | tuple):
+            waiting.extend(part.values() if isinstance(part, dict) else part)
+        else:
+            yield part
+            waiting.extend([*getattr(part, "__dict__", {}).values(), *_parameters(part).values()])
+
+
+def _fill_unset_parameters(estimator: Any, seed: int) -> None:
+    """Seed every part of `estimator`, and let our networks start warm."""
+    seed = int(seed) % 2**32  # the range that scikit-learn accepts
+    for part in _parts(estimator):
+        if _parameters(part).get("random_state", seed) is None and hasattr(part, "set_params"):
+            part.set_params(random_state=seed)
+        elif getattr(part, "random_state", seed) is None:
+            with suppress(AttributeError):  # it is read-only
+                part.random_state = seed
         if isinstance(part, MLPSurrogate) and part.warm_start is None:
             part.warm_start = True
 

@@ -4,14 +4,19 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import rosen
+from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.frozen import FrozenEstimator
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
+from dfo_engine import minimize
 from dfo_engine.surrogates import MLPSurrogate, RBFSurrogate
 from dfo_engine.surrogates.adapter import Model
 
@@ -120,6 +125,34 @@ def test_only_unset_random_states_are_seeded_also_when_nested(given, used):
     pipeline = make_pipeline(StandardScaler(), MLPRegressor(random_state=given))
     assert Model(pipeline, 2**32 + 7).estimator[-1].random_state == used
     assert pipeline[-1].random_state == given
+
+
+def search():
+    ridge = KernelRidge(kernel="rbf")
+    return GridSearchCV(ridge, {"alpha": np.logspace(-8, 0, 9)}, cv=KFold(2, shuffle=True))
+
+
+def test_a_shuffled_splitter_in_a_search_gives_the_same_run_each_time():
+    surrogate = search()
+    options = {"method": "gradient-descent", "surrogate": surrogate, "max_evals": 40}
+    first, second = (minimize(rosen, [-1.2, 1.0], **options).history.x for _ in range(2))
+    assert_array_equal(first, second)
+    assert surrogate.cv.random_state is None
+
+
+def test_parts_are_seeded_wherever_they_are_held():
+    holder = Plain()
+    holder.parts = {"search": search(), "cycle": holder}
+    holder.parts["search"].param_grid = [{"step": [MLPRegressor(), MLPRegressor(random_state=1)]}]
+    seeded = Model(holder, 7).estimator.parts["search"]
+    assert seeded.cv.random_state == 7
+    assert [each.random_state for each in seeded.param_grid[0]["step"]] == [7, 1]
+
+
+def test_a_frozen_part_is_the_users_own_and_is_not_seeded(window):
+    reduction = PCA().fit(window()[0])
+    Model(make_pipeline(FrozenEstimator(reduction), LinearRegression()), 7)
+    assert reduction.random_state is None
 
 
 @pytest.mark.parametrize("warm_start", [None, False])
