@@ -1,6 +1,6 @@
 """What the evaluators add to the time of a run. Run it on an idle machine.
 
-    python benchmarks/dispatch.py
+    python timings/dispatch.py
 
 The first table times `minimize` on an objective that sleeps, against rounds x delay. The second
 times batches of an objective that does nothing, beside the bare library on the same workers.

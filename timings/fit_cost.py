@@ -1,6 +1,6 @@
 """The own time and memory of least_squares, beside SciPy's on the same residuals.
 
-    python benchmarks/fit_cost.py
+    python timings/fit_cost.py
 
 Each run has a fresh process and one BLAS thread. Time is CPU time, less the objective's.
 """

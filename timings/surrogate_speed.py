@@ -1,7 +1,7 @@
 """Time both surrogates' fits beside straightforward implementations of the same losses.
 
 The training sets are the last full windows of the paper's method on five problems in 50
-variables. Run ``python benchmarks/surrogate_speed.py``; it exits with 1 if a target is missed.
+variables. Run ``python timings/surrogate_speed.py``; it exits with 1 if a target is missed.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """The optimiser's own time and memory, beside SciPy's L-BFGS-B on the same objective.
 
-    python benchmarks/own_cost.py
+    python timings/own_cost.py
 
 Each run has a fresh process and one BLAS thread. Time is CPU time, less the objective's.
 """

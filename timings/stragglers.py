@@ -1,6 +1,6 @@
 """What racing saves when run times are uneven. It takes about twelve minutes, mostly asleep.
 
-    python benchmarks/stragglers.py
+    python timings/stragglers.py
 
 Each attempt at a point sleeps for a fresh log-normal time. The same run, whose history the script
 checks, is timed with stragglers="wait" and with "race".
