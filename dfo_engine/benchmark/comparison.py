@@ -91,8 +91,8 @@ def _run_rows(
     **options: Any,
 ) -> dict[str, Study]:
     families = list(dict.fromkeys(family(peer) for row in table.values() for peer in row.peers))
-    rows = _known("rows", rows, list(table))
-    asked = None if peers is None else _known("peers", peers, families)
+    rows = known("rows", rows, list(table))
+    asked = None if peers is None else known("peers", peers, families)
     entrants, studies = named_solvers(solvers), {}
     for name in rows:
         row = table[name]
@@ -132,7 +132,8 @@ def _checkers(row: Row, rivals: list[str]) -> list[str]:
     return able[:CHECKERS]
 
 
-def _known(argument: str, names: Iterable[str] | None, choices: list[str]) -> list[str]:
+def known(argument: str, names: Iterable[str] | None, choices: list[str]) -> list[str]:
+    """Return `names` as a list, or all the choices for None; refuse any other name."""
     names = choices if names is None else [names] if isinstance(names, str) else list(names)
     if unknown := [name for name in names if name not in choices]:
         raise ValueError(f"{argument} holds {unknown[0]!r}; choose from {', '.join(choices)}.")

@@ -24,6 +24,7 @@ _BOOKKEEPING = ("__", "_abc_")
 def source_digest(package: Path) -> str:
     """Digest the source files that decide which points dfo_engine evaluates."""
     files = sorted(p for name in _ALGORITHM_FOLDERS for p in (package / name).rglob("*.py"))
+    files += sorted(package.glob("_*.py"))
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in files)).hexdigest()
 
 

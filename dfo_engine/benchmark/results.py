@@ -79,11 +79,13 @@ class Study:
         check_tolerance(tol)
         if by not in ("cost", "gradients", "rounds"):
             raise ValueError(f"by is {by!r}; choose from 'cost', 'gradients', 'rounds'.")
-        best = {p: min(self.runs[s, p].best for s in self.solvers) for p in self.problems}
         return {
-            s: np.array([_spent(self.runs[s, p], best[p], tol, by) for p in self.problems])
+            s: np.array([self._cost(self.runs[s, p], tol, by) for p in self.problems])
             for s in self.solvers
         }
+
+    def _cost(self, run: Run, tol: float, by: Unit) -> float:
+        return _spent(run, min(self.runs[s, run.problem].best for s in self.solvers), tol, by)
 
     def solved(self, tol: float = TOLERANCE) -> dict[str, int]:
         """Return the number of problems that each solver solved."""
@@ -190,11 +192,17 @@ def _spent(run: Run, best: float, tol: float, by: Unit) -> float:
         allowed = tol * (run.f0 - best)
         if run.m is not None:
             allowed = min(allowed, max(FIT_SHARE * best, EXACT_FIT * (run.f0 - best)))
-        for evaluations, rounds, value in run.progress:
-            if value - best <= allowed:
-                if by == "gradients":
-                    return evaluations / (run.n + 1)
-                return rounds / (1 if by == "rounds" else rounds_per_gradient(run.n, run.workers))
+        return spent_until(run, best, allowed, by)
+    return math.inf
+
+
+def spent_until(run: Run, best: float, allowed: float, by: Unit) -> float:
+    """Return what `run` spent until its value was within `allowed` of `best`; inf if never."""
+    for evaluations, rounds, value in run.progress:
+        if value - best <= allowed:
+            if by == "gradients":
+                return evaluations / (run.n + 1)
+            return rounds / (1 if by == "rounds" else rounds_per_gradient(run.n, run.workers))
     return math.inf
 
 

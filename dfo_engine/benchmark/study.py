@@ -1,4 +1,4 @@
-"""Run solvers on problems, in parallel, and keep each run as it finishes."""
+"""Run solvers on problems: check what is asked for, and give each run its key."""
 
 import dataclasses
 import hashlib
@@ -6,14 +6,11 @@ import math
 import numbers
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from functools import lru_cache, partial
+from typing import Any, TypeAlias
 
 import numpy as np
-from joblib import Parallel, delayed
-from tqdm.auto import tqdm
 
 from dfo_engine.benchmark import store as storage
 from dfo_engine.benchmark.checks import checked
@@ -21,6 +18,7 @@ from dfo_engine.benchmark.fingerprint import fingerprint
 from dfo_engine.benchmark.fits import load_fit
 from dfo_engine.benchmark.fits.problem import FitProblem
 from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
+from dfo_engine.benchmark.jobs import Job, finish
 from dfo_engine.benchmark.peers import is_peer
 from dfo_engine.benchmark.problems import load_problem, problem_names
 from dfo_engine.benchmark.problems.problem import Problem
@@ -30,13 +28,6 @@ from dfo_engine.benchmark.solvers import named_solvers
 from dfo_engine.benchmark.variants import VARIANTS, Instance, Shifted
 
 AnyProblem: TypeAlias = Problem | FitProblem
-
-
-class _Job(NamedTuple):
-    key: str
-    solver: str
-    problem: AnyProblem
-    workers: int
 
 
 def run_study(
@@ -97,9 +88,7 @@ def run_study(
     """
     chosen = resolve_problems(problems)
     make_instance = _variant(variant, chosen)
-    budget, seed = _whole("budget", budget, 1), _whole("seed", seed, 0)
-    if stored_only and store is None:
-        raise ValueError("stored_only is set but store is None; name the store to read.")
+    budget, seed = whole("budget", budget, 1), whole("seed", seed, 0)
     entrants = named_solvers(solvers)
     checkers = list(named_solvers(check_with).values()) if check_with else []
     bounded = variant == "bounded" or any(getattr(problem, "box", None) for problem in chosen)
@@ -113,60 +102,29 @@ def run_study(
             f"There are bounds, but none of {left_out} takes bounds; add a solver that does."
         )
     entrants = {label: solver for label, solver in entrants.items() if label not in left_out}
-    folder = None if store is None else Path(store).expanduser()
     settings = [(variant, budget, seed), make_instance]
-    jobs = list(_plan(entrants, checkers, chosen, workers, settings, folder is not None))
+    instance_of = lru_cache(1)(make_instance)  # some variants must first solve the problem
 
-    runs: dict[int, Run] = {}
-    if folder is not None:
-        if not stored_only:
-            folder.mkdir(parents=True, exist_ok=True)
-        for index, job in enumerate(jobs):
-            if (run := storage.load(folder, job.key)) is not None:
-                runs[index] = dataclasses.replace(run, solver=job.solver)
-    missing = [] if stored_only else [index for index in range(len(jobs)) if index not in runs]
+    def prepare(label: str, problem: AnyProblem, count: int) -> Callable[[], Run]:
+        labels = {"solver": label, "problem": problem.name, "variant": variant, "seed": seed}
+        instance = instance_of(problem, seed)
+        return partial(_execute, entrants[label], checkers, instance, count, budget, **labels)
 
-    def tasks() -> Iterator[Any]:
-        problem = None
-        for index in missing:
-            job = jobs[index]
-            if job.problem is not problem:
-                problem, instance = job.problem, make_instance(job.problem, seed)
-            labels = {"solver": job.solver, "problem": job.problem.name, "variant": variant}
-            yield delayed(_execute_numbered)(
-                index,
-                entrants[job.solver],
-                checkers,
-                instance,
-                job.workers,
-                budget,
-                seed=seed,
-                **labels,
-            )
-
-    if missing:
-        parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-        hidden = None if progress is None else not progress
-        with tqdm(desc=variant, total=len(missing), unit="run", disable=hidden) as bar:
-            for index, finished in parallel(tasks()):
-                if folder is not None:
-                    storage.save(folder, jobs[index].key, finished)
-                runs[index] = finished
-                bar.update()
-        _warn_of_errors([runs[index] for index in missing])
-    return Study([runs[index] for index in sorted(runs)], list(entrants), left_out)
+    plan = _plan(entrants, checkers, chosen, workers, settings, store is not None)
+    jobs = [
+        Job(key, label, partial(prepare, label, problem, count))
+        for key, label, problem, count in plan
+    ]
+    runs = finish(
+        jobs, variant, store=store, stored_only=stored_only, n_jobs=n_jobs, progress=progress
+    )
+    return Study(runs, list(entrants), left_out)
 
 
-def _execute_numbered(
-    index: int,
-    solver: Solver,
-    checkers: list[Solver],
-    instance: Instance,
-    /,
-    *args: Any,
-    **labels: Any,
-) -> tuple[int, Run]:
-    return index, checked(execute(solver, instance, *args, **labels), instance, checkers)
+def _execute(
+    solver: Solver, checkers: list[Solver], instance: Instance, /, *args: Any, **labels: Any
+) -> Run:
+    return checked(execute(solver, instance, *args, **labels), instance, checkers)
 
 
 def _variant(name: str, problems: list[AnyProblem]) -> Callable[[Any, int], Instance]:
@@ -182,15 +140,17 @@ def _variant(name: str, problems: list[AnyProblem]) -> Callable[[Any, int], Inst
     return variants[name]
 
 
-def _whole(name: str, value: object, least: int) -> int:
+def whole(name: str, value: object, least: int) -> int:
+    """Refuse anything but a whole number of at least `least`."""
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}; it must be a whole number, at least {least}.")
     return int(value)
 
 
-def _count_workers(workers: int | str, n: int) -> int:
+def count_workers(workers: int | str, n: int) -> int:
+    """Return the number that `workers` stands for on a problem of n variables."""
     if not isinstance(workers, str):
-        return _whole("workers", workers, 1)
+        return whole("workers", workers, 1)
     match = re.fullmatch(r"([1-9]\d*)|n\+1|([1-9]\d*)\*?\(n\+1\)", workers.replace(" ", ""))
     if match is None:
         raise ValueError(f"workers is {workers!r}; give a number, 'n+1' or the like of '4(n+1)'.")
@@ -258,7 +218,7 @@ def _plan(
     workers: int | str,
     settings: object,
     keyed: bool,
-) -> Iterator[_Job]:
+) -> Iterator[tuple[str, str, AnyProblem, int]]:
     """List the runs, each with a key to everything that decides its outcome."""
     common = fingerprint([storage.FORMAT, settings])
     digests = {  # a peer claims no success, so its runs do not depend on who would check one
@@ -266,19 +226,8 @@ def _plan(
         for label, solver in solvers.items()
     }
     for problem in problems:
-        count = _count_workers(workers, problem.n)
+        count = count_workers(workers, problem.n)
         described = fingerprint(_describe_problem(problem, keyed))
         for label, digest in digests.items():
             key = hashlib.sha256(f"{common} {described} {count} {digest}".encode()).hexdigest()
-            yield _Job(key[:32], label, problem, count)
-
-
-def _warn_of_errors(runs: list[Run]) -> None:
-    if failed := [run for run in runs if run.error]:
-        first = failed[0]
-        warnings.warn(
-            f"{len(failed)} of {len(runs)} runs ended in an exception, and keep what they had "
-            f"reached. The first is {first.solver} on {first.problem}: {first.error}",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+            yield key[:32], label, problem, count

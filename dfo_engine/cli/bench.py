@@ -3,6 +3,7 @@
 import argparse
 import pkgutil
 import sys
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,12 +17,12 @@ if TYPE_CHECKING:
 _AD_HOC_SOLVERS = ["quasi-newton", "l-bfgs-b", "nelder-mead"]  # these need no extra
 #: The options that only some kinds of study take; None is the study without a preset.
 _APPLIES_TO = {
-    "solvers": (None, "default", "fits"),
+    "solvers": (None, "default", "fits", "constraints"),
     "variant": (None,),
     "workers": (None,),
     "tol": (None,),
-    "rows": ("default", "fits"),
-    "peers": ("default", "fits"),
+    "rows": ("default", "fits", "constraints"),
+    "peers": ("default", "fits", "constraints"),
     "figures": ("paper",),
 }
 
@@ -32,9 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "preset",
         nargs="?",
-        choices=["default", "fits", "paper"],
+        choices=["default", "fits", "constraints", "paper"],
         help="default: the default method against its peers in every regime; "
         "fits: least_squares against its peers; "
+        "constraints: minimize with constraints against its peers; "
         "paper: the paper's six figures and its claims; none: --solvers on --problems",
     )
     add("--list", action="store_true", help="list solvers, variants, rows, figures and problems")
@@ -44,8 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--variant", help="the form of the problems (default: smooth)")
     add("--workers", metavar="P", help="evaluations counted as a round: 8, n+1, '4(n+1)'")
     add("--tol", type=float, help="of the convergence test (default: 1e-4)")
-    add("--rows", nargs="+", metavar="ROW", help="only these rows of the default or fits preset")
-    add("--peers", nargs="+", metavar="NAME", help="only these peers of the default or fits preset")
+    add("--rows", nargs="+", metavar="ROW", help="only these rows of a comparison")
+    add("--peers", nargs="+", metavar="NAME", help="only these peers of a comparison")
     add("--figures", nargs="+", metavar="NAME", help="only these figures of the paper preset")
     add("--budget", type=int, default=100, help="in simplex gradients (default: 100)")
     add("--seed", type=int, default=0, help="of the variants and the perturbed starts (default: 0)")
@@ -75,7 +77,8 @@ def run(namespace: argparse.Namespace) -> int:
     try:
         if not namespace.no_figures:
             _check_matplotlib()
-        {None: _ad_hoc, "paper": _paper}.get(namespace.preset, _comparison)(namespace)
+        studies = {None: _ad_hoc, "constraints": _constraints, "paper": _paper}
+        studies.get(namespace.preset, _comparison)(namespace)
     except BrokenPipeError:
         raise
     except (ValueError, TypeError, ImportError, OSError) as error:
@@ -96,6 +99,8 @@ def _check_matplotlib() -> None:
 
 def _list() -> None:
     from dfo_engine.benchmark import fit_names, paper, problem_names, rows, solver_names, variants
+    from dfo_engine.benchmark.constrained import PROBLEMS
+    from dfo_engine.benchmark.constrained.rows import ROWS as CONSTRAINED_ROWS
     from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
 
     print("solvers:", *solver_names())
@@ -103,9 +108,11 @@ def _list() -> None:
     print("variants of fits:", *FIT_VARIANTS)
     print("rows:", *rows.ROWS)
     print("rows of fits:", *rows.FIT_ROWS)
+    print("rows of constraints:", *CONSTRAINED_ROWS)
     print("figures:", *paper.FIGURES)
     print("problems:", *problem_names())
     print("fits:", *fit_names())
+    print("problems with constraints:", *PROBLEMS)
 
 
 def _solvers(names: list[str]) -> dict[str, Any]:
@@ -127,10 +134,15 @@ def _solvers(names: list[str]) -> dict[str, Any]:
 def _common(namespace: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments that every kind of study takes."""
     from dfo_engine.benchmark import fit_names, load_fit, load_problem, problem_names, study
+    from dfo_engine.benchmark.constrained import PROBLEMS, load_constrained
 
-    load = {None: study.load_any, "fits": load_fit}.get(namespace.preset, load_problem)
-    names = namespace.problems or (fit_names() if namespace.preset == "fits" else problem_names())
-    problems = [load(name) for name in names]
+    collections: dict[str | None, tuple[Any, Any]] = {
+        None: (problem_names, study.load_any),
+        "fits": (fit_names, load_fit),
+        "constraints": (PROBLEMS.keys, load_constrained),
+    }
+    names, load = collections.get(namespace.preset, (problem_names, load_problem))
+    problems = [load(name) for name in namespace.problems or names()]
     if namespace.max_n is not None:
         problems = [problem for problem in problems if problem.n <= namespace.max_n]
         if not problems:
@@ -146,7 +158,7 @@ def _common(namespace: argparse.Namespace) -> dict[str, Any]:
 
 
 def _report(
-    namespace: argparse.Namespace, studies: dict[str, tuple["Study", float]], verdict: str = ""
+    namespace: argparse.Namespace, studies: Mapping[str, tuple["Study", float]], verdict: str = ""
 ) -> None:
     """Print and write the tables of each study, at its tolerance."""
     if not studies:
@@ -219,6 +231,23 @@ def _comparison(namespace: argparse.Namespace) -> None:
         )
         performance = partial(plots.plot_performance_profile, solvers=curves)
         _draw(namespace, f"{name}-performance", performance, study, row.tol)
+
+
+def _constraints(namespace: argparse.Namespace) -> None:
+    from dfo_engine.benchmark import plots
+    from dfo_engine.benchmark.constrained import results, study
+
+    names = namespace.solvers or [study.METHOD]
+    studies = study.run_constrained_comparison(
+        _solvers(names), rows=namespace.rows, peers=namespace.peers, **_common(namespace)
+    )
+    studies = {name: row for name, row in studies.items() if row.problems}
+    tested = {name: (row, row.tol) for name, row in studies.items()}
+    _report(namespace, tested, results.verdict(studies, names[0]))
+    for name, row in studies.items():
+        curves = dict.fromkeys([*names, *row.best_peers()])
+        plot = partial(plots.plot_data_profile, solvers=curves)
+        _draw(namespace, name, plot, row, row.tol, "rounds" if "stencils" in name else "gradients")
 
 
 def _paper(namespace: argparse.Namespace) -> None:

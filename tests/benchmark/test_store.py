@@ -115,6 +115,12 @@ def test_source_digest_covers_the_algorithm(tmp_path, folder):
     assert source_digest(tmp_path) != before
 
 
+def test_source_digest_covers_the_shared_modules(tmp_path):
+    before = source_digest(tmp_path)
+    (tmp_path / "_kernel.py").write_text("CHANGED = True\n")
+    assert source_digest(tmp_path) != before
+
+
 def test_engine_source_changes_our_key_and_no_peers(monkeypatch):
     unchanged = [*PEERS.values(), load_peer("trf/units"), VARIANTS, FIT_VARIANTS]
 

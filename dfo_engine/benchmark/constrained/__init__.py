@@ -10,3 +10,12 @@ PROBLEMS = {
     for item in vars(module).values()
     if isinstance(item, ConstrainedProblem)
 }
+
+
+def load_constrained(name: str) -> ConstrainedProblem:
+    """Return the problem called `name`."""
+    if name not in PROBLEMS:
+        raise ValueError(
+            f"No problem with constraints is called {name!r}; choose from {', '.join(PROBLEMS)}."
+        )
+    return PROBLEMS[name]
