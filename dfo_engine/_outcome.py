@@ -13,8 +13,8 @@ from dfo_engine._types import Vector
 Kind: TypeAlias = Literal["ok", "non-finite", "error", "timeout", "crash"]
 #: What an evaluation gave beside its value: fun's outputs and each nonlinear constraint, by label.
 Reading: TypeAlias = dict[str, float | Vector]
-#: The label of outputs that have no names.
-OUTPUTS = "outputs"
+#: The label of outputs that have no names, and how that of an entry of ``constraints`` begins.
+OUTPUTS, CONSTRAINT = "outputs", "constraints["
 
 
 class Outcome(NamedTuple):
@@ -60,14 +60,19 @@ def as_number(value: object, source: str = "fun returned") -> float:
     if array.size != 1:
         raise ValueError(
             f"{source} an array of shape {array.shape}; it must return one number. "
-            "For residuals r, call least_squares, or return r @ r."
+            f"For residuals r, call least_squares, or return r @ r.{_hint(value)}"
         )
     if array.dtype.kind not in "fiu":
         raise TypeError(
             f"{source} {reprlib.repr(value)} ({type(value).__name__}); it must return one real "
-            "number, or NaN where the evaluation fails."
+            f"number, or NaN where the evaluation fails.{_hint(value)}"
         )
     return float(array.reshape(()))
+
+
+def _hint(value: object) -> str:
+    is_pair = isinstance(value, tuple) and len(value) == 2
+    return " If the second entry holds outputs to limit, pass output_bounds." * is_pair
 
 
 def as_outputs(value: object, source: str = "fun returned") -> float | Vector:
@@ -81,7 +86,7 @@ def as_outputs(value: object, source: str = "fun returned") -> float | Vector:
     if array.dtype.kind not in "fiu":
         raise TypeError(
             f"{source} {reprlib.repr(value)} ({type(value).__name__}); it must return one array "
-            "of real numbers, or NaN where the evaluation fails."
+            f"of real numbers, or NaN where the evaluation fails.{_hint(value)}"
         )
     vector = array.astype(np.float64).ravel()
     if isinstance(value, np.ma.MaskedArray):

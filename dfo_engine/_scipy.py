@@ -43,7 +43,7 @@ def scipy_method(
     maxfev, maxfun : int, optional
         SciPy's names for ``max_evals``. The smallest of those given applies.
     maxiter : int, optional
-        A cap on iterations.
+        A cap on iterations. With 0, only `x0` is evaluated.
     disp : bool
         Whether to print the result.
     **options
@@ -64,7 +64,12 @@ def scipy_method(
     if callable(options.get("workers")):
         options["evaluator"] = _evaluator_for(options.pop("workers"))
 
-    iterations, wants_stop = _cap("maxiter", maxiter), adapt_callback(callback)
+    iterations, wants_stop = (
+        0 if maxiter == 0 else _cap("maxiter", maxiter),
+        adapt_callback(callback),
+    )
+    if iterations == 0:
+        options["max_evals"] = 1
     user_stopped = False
 
     def after_iteration(intermediate_result: OptimizeResult) -> bool:
@@ -77,9 +82,11 @@ def scipy_method(
         interrupt = KeyboardInterrupt()
         interrupt.result = result  # type: ignore[attr-defined]
         raise interrupt
-    if result.status == Status.CALLBACK and not user_stopped:
+    is_spent = result.status == (Status.MAX_EVALS if iterations == 0 else Status.CALLBACK)
+    if is_spent and not user_stopped:
         result.status = Status.MAX_ITERATIONS
         result.message = f"Stopped: the iterations are spent (maxiter={iterations})."
+        result.message += "" if result.get("feasible", True) else " No point was feasible."
     if disp:
         print(result)
     return result

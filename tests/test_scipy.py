@@ -146,3 +146,9 @@ def test_ctrl_c_ends_an_outer_loop_too():
     with pytest.raises(KeyboardInterrupt) as caught:
         optimize.basinhopping(interrupted, [1.0], minimizer_kwargs={"method": scipy_method})
     assert caught.value.result.fun == 5
+
+
+def test_maxiter_0_evaluates_the_start_alone_and_an_empty_dict_is_no_constraint():
+    result = solve(constraints={}, options={"maxiter": 0, "workers": 3, "evaluator": "serial"})
+    assert (result.status, result.nit, result.nfev) == (Status.MAX_ITERATIONS, 0, 1)
+    assert result.x.tolist() == [-1.2, 1] and result.fun == rosen(result.x)

@@ -15,7 +15,8 @@ from dfo_engine._seeds import seeds_at
 from dfo_engine._types import Vector
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.study import Study, open_study
-from dfo_engine.cli.summary import aligned, series_fields, series_table
+from dfo_engine.cli.summary import aligned, limit_table, series_fields, series_table
+from dfo_engine.engine.constraint_arguments import read_constraints
 from dfo_engine.engine.series import by_series, residuals_of
 from dfo_engine.engine.space import SearchSpace
 from dfo_engine.external.compare import Comparison
@@ -51,6 +52,8 @@ def run(arguments: argparse.Namespace) -> int:
         parts = (part for _, part in by_series(result.series, residuals_of(result)))
         blocks = [_beside_data(*pair, kept, limit) for pair in zip(comparisons, parts, strict=True)]
         blocks.append(series_table(series_fields(result)))
+    if "constraints" in result:
+        blocks.append(limit_table(result, whole=arguments.all))
     blocks.append(f"The run took {result.history.duration[0]:.3g} s. Its files are in {kept}")
     print("", "\n\n".join(blocks), sep="\n")
     return ExitCode.SUCCESS
@@ -64,10 +67,11 @@ def _inputs(study: Study, limit: int | None) -> Iterator[str]:
             space = SearchSpace(
                 study.x0,
                 options["bounds"],
-                None,
+                options.get("x_scale"),
                 options.get("log"),
                 objective.names,
                 objective.grid,
+                read_constraints(None, options.get("constraints")),
             )
     except ValueError as error:
         raise Failure(str(error)) from None

@@ -11,6 +11,7 @@ class ExitCode(IntEnum):
     BAD_INPUT = 2  # as argparse has it
     OUT_OF_BUDGET = 3
     NOT_CONVERGED = 4
+    INFEASIBLE = 5
     INTERRUPTED = 130  # as shells have it: 128 and the signal's number
 
 

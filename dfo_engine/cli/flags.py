@@ -20,7 +20,8 @@ def flags_of(result: Any) -> list[str]:
     lower, upper = result.bounds.T
     conditions = {
         "fixed": lower == upper,
-        "no effect": _without_effect(result),
+        # A parameter may well act through the constraints alone.
+        "no effect": _without_effect(result) & ("constraints" not in result),
         "at its lower bound": result.x <= lower,
         "at its upper bound": result.x >= upper,
     }

@@ -25,6 +25,7 @@ _EXIT_CODES = {
     Status.JOURNAL_FAILED: ExitCode.FAILED,
     Status.MAX_EVALS: ExitCode.OUT_OF_BUDGET,
     Status.MAX_TIME: ExitCode.OUT_OF_BUDGET,
+    Status.INFEASIBLE: ExitCode.INFEASIBLE,
     Status.INTERRUPTED: ExitCode.INTERRUPTED,
 }
 
@@ -33,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     parser.epilog = (
         "Exit codes: 0 converged or reached f_target, 1 failed, 2 bad input, 3 out of budget, "
-        "4 stopped without converging, 130 Ctrl-C, 143 SIGTERM."
+        "4 stopped without converging, 5 no point met the constraints, 130 Ctrl-C, 143 SIGTERM."
     )
     parser.add_argument("study", type=Path, help="the study, a .toml file")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -85,6 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
             cause = signal.Signals(received[0]).name if received else "Ctrl-C"
             resume = " The same command resumes the run." if journal else ""
             result.message = f"Interrupted by {cause}.{resume}"
+            result.message += "" if result.get("feasible", True) else " No point was feasible."
         print((as_json if arguments.json else as_text)(result, journal, best))
     if arguments.plot is not None:
         save_figure(result, arguments.plot, arguments.by)
@@ -102,7 +104,8 @@ def _announce(journal: Path | None) -> None:
 def _log_progress(intermediate_result: OptimizeResult) -> None:
     now = intermediate_result
     best = f"cost {now.cost:.8g}" if "cost" in now else f"{now.fun:.8g}"
-    line = f"iteration {now.nit}: best {best} after {now.nfev} evaluations"
+    best = f"best {best}" if now.get("feasible", True) else f"infeasible by {now.maxcv:.3g}"
+    line = f"iteration {now.nit}: {best} after {now.nfev} evaluations"
     with suppress(OSError):  # a lost log must not end the run
         print(line + (f", {now.n_failed} failed" if now.n_failed else ""), file=sys.stderr)
 

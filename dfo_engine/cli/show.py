@@ -37,7 +37,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print(as_json(result, journal, best_path(journal)))
     else:
-        print(as_text(result, journal, best_path(journal)) + _text_chart(result.history.fun))
+        values = np.where(result.history.feasible, result.history.fun, np.nan)
+        print(as_text(result, journal, best_path(journal)) + _text_chart(values))
     if arguments.plot is not None:
         save_figure(result, arguments.plot, arguments.by)
     return ExitCode.SUCCESS
@@ -46,6 +47,8 @@ def run(arguments: argparse.Namespace) -> int:
 def _text_chart(values: Vector) -> str:
     """Draw the best value so far in characters, for a terminal on a cluster."""
     best = np.fmin.accumulate(np.where(np.isfinite(values), values, np.nan))
+    first, total = int(np.isnan(best).sum()) + 1, best.size
+    best = best[first - 1 :]  # from the first feasible point on
     if best.size == 0 or not best[-1] < best[0]:
         return ""
     shown = best[np.linspace(0, best.size - 1, _CHART_COLUMNS).round().astype(int)]
@@ -57,5 +60,5 @@ def _text_chart(values: Vector) -> str:
     for row, label in enumerate(labels):
         lines.append(f"{label:>12} |{''.join(np.where(rows == row, '*', ' '))}".rstrip())
     lines.append(f"{'':>12} +{'-' * _CHART_COLUMNS}")
-    lines.append(f"{'':>12}  1{f'{best.size} evaluations':>{_CHART_COLUMNS - 1}}")
+    lines.append(f"{'':>12}  {first:<10}{f'{total} evaluations':>{_CHART_COLUMNS - 10}}")
     return "\n".join(lines)

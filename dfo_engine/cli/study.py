@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +13,14 @@ from scipy.optimize import OptimizeResult
 from dfo_engine import least_squares, minimize
 from dfo_engine.cli.cluster import CLUSTER_KEYS, Jobs, read_cluster
 from dfo_engine.cli.exit_codes import ExitCode, Failure
+from dfo_engine.cli.limits import LIMIT_KEYS, OUTPUT_KEYS, read_limits, violation
 from dfo_engine.cli.toml_file import read_toml, refuse_accidental_escapes
 from dfo_engine.engine.series import sigma_of
 from dfo_engine.external import CommandError, CommandObjective, compare_keys
 from dfo_engine.external.best import BestRun
 from dfo_engine.external.keys import (
     BOOLEAN,
+    BOUNDS,
     INTEGER,
     NUMBER,
     POSITIVE,
@@ -91,6 +94,7 @@ _KEYS = {
     **_PROGRAM_KEYS,
     **_RUN_KEYS,
     **_FIT_KEYS,
+    **LIMIT_KEYS,
     **CLUSTER_KEYS,
     "journal": TEXT,
     "parameters": Kind(
@@ -100,10 +104,7 @@ _KEYS = {
 }
 _PARAMETER_KEYS = {
     "start": NUMBER,
-    "bounds": Kind(
-        "[lower, upper], with -inf or inf for an open side",
-        lambda value: isinstance(value, list) and len(value) == 2 and all(map(is_number, value)),
-    ),
+    "bounds": BOUNDS,
     "scale": POSITIVE,
     "log": BOOLEAN,
 }
@@ -132,12 +133,14 @@ class Study:
 
     def best_run(self, path: Path) -> BestRun:
         """Return what keeps the directory of the best evaluation at `path`."""
+        bounds = self.options.get("output_bounds")
+        outside = None if bounds is None else partial(violation, bounds)
         if not self.objective.comparisons:
-            return BestRun(path, self.workdir, float)
+            return BestRun(path, self.workdir, float, outside)
         sigma = sigma_of([each.series for each in self.objective.comparisons])
         loss, f_scale = self.options.get("loss", "linear"), self.options.get("f_scale", 1.0)
         misfit = Misfit(sigma, loss, f_scale, False)
-        return BestRun(path, self.workdir, lambda r: misfit.loss(misfit.weigh(r)))
+        return BestRun(path, self.workdir, lambda r: misfit.loss(misfit.weigh(r)), outside)
 
     def solve(self, best: Path, **overrides: Any) -> OptimizeResult:
         """Fit or minimise, and leave the best run's directory at `best`, or raise a `Failure`."""
@@ -188,11 +191,15 @@ def load_study(path: Path) -> Study:
         options["x_scale"] = [each.scale or abs(each.start) or 1.0 for each in parameters]
     if any(each.log for each in parameters):
         options["log"] = [each.log for each in parameters]
+    outputs, limits = read_limits(table)
+    options |= limits
 
     base = path.parent
     program = {key: table[key] for key in _PROGRAM_KEYS if key in table}
     program.setdefault("workdir", f"{path.stem}-runs")
-    objective = CommandObjective(names=list(table["parameters"]), base_dir=base, **program)
+    objective = CommandObjective(
+        names=list(table["parameters"]), outputs=outputs, base_dir=base, **program
+    )
     x0 = [each.start for each in parameters]
     objective.inputs.check_fields(dict(zip(objective.names, x0, strict=True)))
     return Study(
@@ -239,6 +246,10 @@ def _refuse_misplaced_keys(table: dict[str, Any]) -> None:
     inner: list[tuple[str, Any, Collection[str]]] = [("[parameters]", loose, ())]
     inner += [(f"[parameters.{name}]", each, _PARAMETER_KEYS) for name, each in parameters.items()]
     inner += [("[[compare]]", each, compare_keys.KEYS) for each in _listed(table.get("compare"))]
+    if isinstance(outputs := table.get("outputs"), dict):
+        loose = {key: value for key, value in outputs.items() if not isinstance(value, dict)}
+        inner += [("[outputs]", loose, ())]
+        inner += [(f"[outputs.{name}]", each, OUTPUT_KEYS) for name, each in outputs.items()]
     inner += [("[cluster]", table.get("cluster"), ())]
     for header, keys, own in inner:
         for key in keys if isinstance(keys, dict) else ():
@@ -261,11 +272,11 @@ def _check_backslashes(table: dict[str, Any]) -> None:
                 refuse_accidental_escapes(key, text)
     if "\b" in table.get("pattern", ""):
         refuse_accidental_escapes("pattern", table["pattern"])
-    for comparison in _listed(table.get("compare", [])):
-        for side in ("output", "data"):
-            for key in (
-                ("file", "pattern", "after") if isinstance(comparison.get(side), dict) else ()
-            ):
-                text = comparison[side].get(key)
-                if isinstance(text, str) and (key == "file" or "\b" in text):
-                    refuse_accidental_escapes(f"{side}.{key}", text)
+    compared = _listed(table.get("compare", []))
+    readers = [(side, each.get(side)) for each in compared for side in ("output", "data")]
+    readers += [(f"outputs.{name}", each) for name, each in table.get("outputs", {}).items()]
+    for name, keys in readers:
+        for key in ("file", "pattern", "after") if isinstance(keys, dict) else ():
+            text = keys.get(key)
+            if isinstance(text, str) and (key == "file" or "\b" in text):
+                refuse_accidental_escapes(f"{name}.{key}", text)

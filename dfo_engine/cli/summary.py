@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from dfo_engine.cli.flags import flags_of
+from dfo_engine.engine.limit_table import HEADER
 from dfo_engine.engine.series import by_series, residuals_of
 from dfo_engine.external.best import RECORD, ran_at
 
@@ -38,7 +39,7 @@ def as_text(result: OptimizeResult, journal: Path | None, best: Path) -> str:
         blocks = [fields["report"], series_table(fields["series"])]
         rows, remarks = places, {}
     else:
-        noise = fields["noise"]
+        noise, blocks = fields["noise"], [limit_table(result)]
         rows = {
             "Status": result.message,
             "Evaluations": f"{result.nfev} in {result.n_rounds} rounds, {result.n_failed} failed",
@@ -47,10 +48,12 @@ def as_text(result: OptimizeResult, journal: Path | None, best: Path) -> str:
             "First value": repr(fields["first_fun"]) if parameters else None,
             "Best value": repr(fields["fun"]) if parameters else "none",
         }
+    if parameters and not fields.get("feasible", True):
+        rows = {"Value here" if k == "Best value" else k: text for k, text in rows.items()}
     lines = [f"{title + ':':<14}{text}" for title, text in rows.items() if text]
     if parameters:
         width = max(map(len, parameters))
-        lines.append("Best parameters:")
+        lines.append(f"{'Best' if fields.get('feasible', True) else 'Least violating'} parameters:")
         for name, value in parameters.items():
             remark = f"  # {remarks[name]}" if remarks.get(name) else ""
             lines.append(f"  {name:<{width}} = {value!r}{remark}")
@@ -83,6 +86,12 @@ def series_table(fields: Sequence[dict[str, Any]]) -> str:
         counts = (str(each[key]) for key in ("n", "n_missing"))
         rows.append([each["name"], *counts, rms, f"{each['sum_of_squares']:.7g}"])
     return aligned(rows) if fields else ""
+
+
+def limit_table(result: Any, *, whole: bool = False) -> str:
+    """Return the constraints at the best point as text, if there are any."""
+    limits = result.get("constraints")
+    return aligned([HEADER, *limits.cells(whole=whole)]) if limits else ""
 
 
 def aligned(rows: Sequence[Sequence[str]], *, left: int = 1) -> str:
@@ -120,6 +129,13 @@ def _fields(result: Any, journal: Path | None, best: Path) -> dict[str, Any]:
         "journal": None if journal is None else str(journal),
         "best_run": str(best) if found and (best / RECORD).is_file() else None,
     }
+    if "constraints" in result:
+        fields |= {
+            "feasible": result.feasible,
+            "maxcv": result.maxcv,
+            "outputs": result.outputs,
+            "constraints": [each._asdict() for each in result.constraints],
+        }
     if "cost" in result and found:
         fields |= {
             "cost": float(value),
@@ -138,6 +154,6 @@ def _fields(result: Any, journal: Path | None, best: Path) -> dict[str, Any]:
 def _finite(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _finite(each) for key, each in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | np.ndarray):
         return list(map(_finite, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -8,12 +8,20 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse import issparse
 
-from dfo_engine._outcome import OUTPUTS
+from dfo_engine._outcome import CONSTRAINT, OUTPUTS
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.constraints import Constraints, Part
 
 _FORMS = "a LinearConstraint, a NonlinearConstraint or a dict such as {'type': 'ineq', 'fun': g}"
+
+
+class Labelled(LinearConstraint):
+    """A linear constraint that results call by its `label`."""
+
+    def __init__(self, label: str, factors: Vector, low: float, high: float) -> None:
+        super().__init__(factors, low, high)
+        self.label = label
 
 
 def read_constraints(output_bounds: Any, constraints: Any) -> Constraints | None:
@@ -25,7 +33,7 @@ def read_constraints(output_bounds: Any, constraints: Any) -> Constraints | None
             matrix = _matrix(label, given.A)
             low, high = (np.broadcast_to(side, len(matrix)) for side in _sides(label, given))
             if len(matrix):
-                label = getattr(given, "name", label)
+                label = given.label if isinstance(given, Labelled) else label
                 parts.append(Part(label, "linear", low, high, len(matrix), matrix))
             continue
         if isinstance(given, NonlinearConstraint):
@@ -45,16 +53,14 @@ def read_constraints(output_bounds: Any, constraints: Any) -> Constraints | None
         parts.append(Part(label, "function", low, high, None if len(low) == 1 else len(low)))
     if output_bounds is None and not parts:
         return None
-    form = None if output_bounds is None else "dict" if _has_names(output_bounds) else "array"
+    form = (
+        None if output_bounds is None else "dict" if isinstance(output_bounds, Mapping) else "array"
+    )
     return Constraints(parts, form, functions)
 
 
-def _has_names(output_bounds: Any) -> bool:
-    return isinstance(output_bounds, Mapping)
-
-
 def _of_outputs(output_bounds: Any) -> list[Part]:
-    if not _has_names(output_bounds):
+    if not isinstance(output_bounds, Mapping):
         return [Part(OUTPUTS, "output", *_limits("output_bounds", output_bounds))]
     if odd := [key for key in output_bounds if not isinstance(key, str)]:
         raise TypeError(f"output_bounds has the key {odd[0]!r}; an output's name must be a string.")
@@ -117,7 +123,7 @@ def _labelled(constraints: Any) -> list[tuple[str, Any]]:
         return []
     is_one = isinstance(constraints, Mapping | str) or not np.iterable(constraints)
     listed = [constraints] if is_one else constraints
-    return [(f"constraints[{k}]", each) for k, each in enumerate(listed)]
+    return [(f"{CONSTRAINT}{k}]", each) for k, each in enumerate(listed)]
 
 
 def _matrix(label: str, given: Any) -> Matrix:

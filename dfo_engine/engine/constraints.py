@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from dfo_engine._outcome import OUTPUTS, Reading
+from dfo_engine._outcome import CONSTRAINT, OUTPUTS, Reading
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.engine.names import suggest
 from dfo_engine.engine.polytope import Rows
 from dfo_engine.evaluators._wrappers import Keyed, Measured
+
+
+class WrongLimits(ValueError):
+    """The limits do not fit the outputs of a run's first success, which is good nonetheless."""
 
 
 class Part(NamedTuple):
@@ -85,29 +90,16 @@ class Constraints:
         """Raise unless a reading has a value for each limit, and as many as earlier ones."""
         if self.failure(reading) is not None:
             return
+        if not self.is_settled:
+            self._require_fit(reading, source)
+            self._lay_out([np.size(reading[part.label]) for part in self._measured])
+            self.is_settled = True
         for part, earlier in zip(self._measured, self._sizes, strict=True):
-            if part.label not in reading:
-                known = [label for label in reading if label not in self.functions]
-                raise ValueError(
-                    f"{source} no value for {part.label!r}, which has limits. "
-                    + (suggest(part.label, known) if known else "Return it, or drop its limits.")
-                )
-            size = np.size(reading[part.label])
-            if self.is_settled and size != earlier:
+            if (size := np.size(reading.get(part.label, ()))) != earlier:
                 raise ValueError(
                     f"{source} {size} values for {part.label}, after {earlier} at another point; "
                     "their number must not change during a run. Return NaN where the model fails."
                 )
-            if part.size not in (None, size):
-                holder = "output_bounds" if part.kind == "output" else "its lb and ub"
-                raise ValueError(
-                    f"{source} {size} value{'s' * (size != 1)} for {part.label}, but there "
-                    f"{'is 1 pair' if part.size == 1 else f'are {part.size} pairs'} of limits in "
-                    f"{holder}; give one (low, high) pair for each, with None for no limit."
-                )
-        if not self.is_settled:
-            self._lay_out([np.size(reading[part.label]) for part in self._measured])
-            self.is_settled = True
 
     def values(self, x: Vector, reading: Reading | None) -> Vector:
         """Return the vector at a point, given its checked reading; NaN if the point failed."""
@@ -122,8 +114,7 @@ class Constraints:
             return None
         if self.form == "array":
             return np.array(reading[OUTPUTS])
-        functions = [part.label for part in self._measured if part.kind == "function"]
-        return {name: each * 1.0 for name, each in reading.items() if name not in functions}
+        return {k: copy(each) for k, each in reading.items() if not k.startswith(CONSTRAINT)}
 
     def to_json(self) -> dict[str, Any]:
         """Return all but the functions, as a journal holds it."""
@@ -150,6 +141,23 @@ class Constraints:
             for each in fields["parts"]
         ]
         return cls(parts, fields["form"], {})
+
+    def _require_fit(self, reading: Reading, source: str) -> None:
+        for part in self._measured:
+            if part.label not in reading:
+                known = [label for label in reading if not label.startswith(CONSTRAINT)]
+                is_named = known and part.kind == "output"
+                raise WrongLimits(
+                    f"{source} no value for {part.label!r}, which has limits. "
+                    + (suggest(part.label, known) if is_named else "Drop those limits.")
+                )
+            if part.size not in (None, size := np.size(reading[part.label])):
+                holder = "output_bounds" if part.kind == "output" else "its lb and ub"
+                raise WrongLimits(
+                    f"{source} {size} value{'s' * (size != 1)} for {part.label}, but there "
+                    f"{'is 1 pair' if part.size == 1 else f'are {part.size} pairs'} of limits in "
+                    f"{holder}; give one (low, high) pair for each, with None for no limit."
+                )
 
     def _lay_out(self, sizes: list[int]) -> None:
         self._sizes = sizes

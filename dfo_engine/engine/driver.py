@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import reprlib
 from collections.abc import Callable
 from typing import Any
@@ -12,9 +13,10 @@ from dfo_engine._outcome import Outcome
 from dfo_engine._pace import Pace
 from dfo_engine._types import Vector
 from dfo_engine._warn import warn
+from dfo_engine.engine.constraints import WrongLimits
 from dfo_engine.engine.grid import Grid
 from dfo_engine.engine.problem import Problem
-from dfo_engine.engine.progress import progress_bar
+from dfo_engine.engine.progress import Bar, progress_bar
 from dfo_engine.engine.run import Run
 from dfo_engine.engine.verify import verify
 from dfo_engine.evaluators._wrappers import Keyed, VectorValued
@@ -58,7 +60,7 @@ def drive(
     run = Run(
         x0,
         names=list(names or ()) if has_names else None,
-        problem=Problem(fun, args, has_names),
+        problem=Problem(fun, args, has_names, is_verified=verify_journal),
         grid=grid if isinstance(grid, Grid) else None,
         workers=workers,
         **options,
@@ -96,12 +98,16 @@ class Driver:
             return run.result()
         total = run.rules.max_evals if run.rules.has_own_budget else None
         try:
-            with open_pool() as pool, progress_bar(progress, total, run.nfev) as show:
+            with open_pool() as pool, progress_bar(progress, total, run.nfev) as bar:
                 while run.ending is None:
-                    self._evaluate(pool, show)
+                    if bar is not None:
+                        bar.stand(run.ledger)
+                    self._evaluate(pool, bar)
                     run.proceed()
                     if self._failure_is_telling:
                         self._warn_of_failure()
+                if bar is not None:
+                    bar.stand(run.ledger)
         except KeyboardInterrupt as error:
             run.interrupt(error)
             warn("The run was interrupted; the result holds the best point so far.")
@@ -116,17 +122,29 @@ class Driver:
         self._warn_of_failure()
         return run.result()
 
-    def _evaluate(self, pool: Pool, show: Callable[[float], None] | None) -> None:
+    def _evaluate(self, pool: Pool, bar: Bar | None) -> None:
         run, points = self._run, self._run.ask()
-        for row, returned in pool.evaluate(points, run.keep_going, run.seeds()):
-            run.check([("fun returned", returned)])
+        refusals: list[WrongLimits] = []  # they wait for the points that are running
+
+        def keep_going() -> bool:
+            return not refusals and run.keep_going()
+
+        for row, returned in pool.evaluate(points, keep_going, run.seeds()):
+            try:
+                run.check([("fun returned", returned)])
+            except WrongLimits as error:
+                refusals.append(error)
+                run.set_aside(row, *run.score(returned))
+                continue
             outcome, kept = run.score(returned)
             if outcome.kind == "ok":
                 run.record(row, outcome, kept)
             else:
                 self._fail(row, points[row], outcome, kept)
-            if show is not None:
-                show(min(run.ledger.best_fun, float(outcome.value)))
+            if bar is not None:
+                bar.count(float(outcome.value) if run.constraints is None else math.nan)
+        if refusals:
+            raise refusals[0]
 
     def _fail(self, row: int, x: Vector, outcome: Outcome, kept: int | None) -> None:
         at_start = self._run.is_start(row)

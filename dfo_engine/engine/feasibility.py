@@ -173,6 +173,8 @@ class ConstrainedLedger(Ledger):
         limits = np.nan_to_num([self.constraints.low, self.constraints.high], posinf=0, neginf=0)
         sizes = np.abs(self._values())
         seen = np.maximum(np.median(sizes, axis=0), np.minimum(sizes.max(axis=0), 1.0))
+        if (rows := self.constraints.rows) is not None:
+            seen[self.constraints.p :] = np.abs(rows.matrix) @ np.abs(self.best_x)
         return np.maximum(seen, np.abs(limits).min(axis=0))
 
     def _limits(self) -> LimitTable:

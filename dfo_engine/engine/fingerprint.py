@@ -25,6 +25,8 @@ Digest: TypeAlias = list[float] | str
 
 #: How the labels of code and of files begin.
 CODE, FILE = "the code of ", "the file "
+#: How the label ends of a part on which only the values of the constraints depend.
+OF_LIMITS = " (constraints)"
 # The header stays short, and the walk quick. What lies nearest to the objective comes first.
 _MAX_PARTS, _MAX_ITEMS = 2000, 200
 # A larger array, which may be mapped from disk, is sampled; so is a file of more such blocks.

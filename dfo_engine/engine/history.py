@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfo_engine._extras import require
-from dfo_engine._outcome import OUTPUTS, Outcome, Reading
+from dfo_engine._outcome import CONSTRAINT, OUTPUTS, Outcome, Reading
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.engine.outputs import Outputs
 
@@ -102,7 +102,7 @@ class History:
         successes = (each for each, ok in zip(readings, self.outcome == "ok", strict=True) if ok)
         columns = {}
         for label, first in next(successes, {}).items():
-            if not label.startswith("constraints["):
+            if not label.startswith(CONSTRAINT):
                 columns[label] = column = np.full((len(self), *np.shape(first)), np.nan)
                 for row, reading in enumerate(readings):
                     if label in reading and np.size(reading[label]) == np.size(first):

@@ -45,7 +45,7 @@ class SecondWriter(OSError):
 class Journal:
     """The locked file of one run. It is not changed before the first `append`."""
 
-    def __init__(self, path: PathLike, header: dict[str, Any]) -> None:
+    def __init__(self, path: PathLike, header: dict[str, Any], is_verified: bool = False) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"journal is {path!r}; it must be a path, such as 'run.jsonl'.")
         self.path = os.path.expanduser(path)
@@ -67,7 +67,9 @@ class Journal:
                 self.contents = parse(file, size, self.path)
             if any(segment.records for segment in self.contents.segments):
                 old = self.contents
-                check_problem(self.path, old.header or {}, old.end, old.unsteady, header)
+                check_problem(
+                    self.path, old.header or {}, old.end, old.unsteady, header, is_verified
+                )
             else:  # nothing to lose, as when x0 failed and another is tried
                 self.contents = Contents(outputs=Outputs() if is_fit(header) else None)
         except BaseException:

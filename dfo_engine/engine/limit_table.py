@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-# Of more constraints than this only the violated and the active ones are shown, up to as many.
+HEADER = ("constraint", "value", "limits", "")
+# Of more constraints than this, those with the least room are shown.
 _SHOWN = 20
 
 
@@ -19,6 +20,11 @@ class Limit(NamedTuple):
     active: bool
     #: Whether the value lies outside by more than the tolerance.
     violated: bool
+
+    def room(self) -> tuple[bool, bool, float]:
+        """Return what sorts the violated first, then the active, then by their relative slack."""
+        slack = min(self.value - self.low, self.high - self.value)
+        return not self.violated, not self.active, slack / (abs(self.value) or 1.0)
 
     def breach(self) -> str:
         """Say how a violated limit is missed."""
@@ -44,15 +50,16 @@ class Limit(NamedTuple):
 class LimitTable(list[Limit]):
     """Each constraint at the best point. It prints as a table."""
 
-    def shown(self) -> list[Limit]:
-        """Return the rows that are worth a line."""
-        if len(self) <= _SHOWN:
-            return list(self)
-        tight = (each for each in self if each.violated or each.active)
-        return sorted(tight, key=lambda each: not each.violated)[:_SHOWN]
+    def cells(self, *, whole: bool = False) -> list[tuple[str, str, str, str]]:
+        """Return as text the rows that are worth a line, or the `whole` table."""
+        if whole or len(self) <= _SHOWN:
+            return [each.cells() for each in self]
+        tightest = sorted(range(len(self)), key=lambda k: self[k].room())[:_SHOWN]
+        rows = [self[k].cells() for k in sorted(tightest)]
+        return [*rows, (f"... {len(self) - len(rows)} more", "", "", "")]
 
     def __repr__(self) -> str:
-        rows = [each.cells() for each in self.shown()]
+        rows = self.cells()
         a, b, c, _ = [max(map(len, column)) for column in zip(*rows, strict=True)] or [0] * 4
-        lines = [f"{n:<{a}}  {v:>{b}}  {lim:<{c}}  {state}".rstrip() for n, v, lim, state in rows]
-        return "\n".join(lines + [f"... {len(self) - len(rows)} more"] * (len(self) > len(rows)))
+        lines = (f"{n:<{a}}  {v:>{b}}  {limits:<{c}}  {state}" for n, v, limits, state in rows)
+        return "\n".join(map(str.rstrip, lines))

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from dfo_engine._warn import warn
-from dfo_engine.engine.fingerprint import CODE, Digest, as_numbers, fingerprint, summary
+from dfo_engine.engine.fingerprint import CODE, OF_LIMITS, Digest, as_numbers, fingerprint, summary
 from dfo_engine.engine.journal_format import MEASURED, JournalError, is_fit
 
 # Data that another BLAS computed differ by less than this, relative to their sum of magnitudes.
@@ -35,24 +35,32 @@ class Problem:
     """What a journal can record of an objective; nothing, if the user does the evaluating."""
 
     def __init__(
-        self, fun: Callable[..., Any] | None = None, args: tuple[Any, ...] = (), named: bool = False
+        self,
+        fun: Callable[..., Any] | None = None,
+        args: tuple[Any, ...] = (),
+        named: bool = False,
+        *,
+        is_verified: bool = False,
     ) -> None:
         self._fun, self._args, self._named = fun, args, named
         self._roots = {"fun": fun} | {f"args[{k}]": value for k, value in enumerate(args)}
+        #: Whether an evaluation will test the journal, so that a doubt need not refuse it.
+        self.is_verified = is_verified
+        self._of_constraints: dict[str, Any] = {}
         self._parts: dict[str, Digest] = {}
 
     def include(self, functions: Mapping[str, tuple[Callable[..., Any], tuple[Any, ...]]]) -> None:
         """Count the nonlinear constraints, with their arguments, as parts of the objective."""
         for label, (function, args) in functions.items():
-            self._roots[label] = function
-            self._roots |= {f"args[{k}] of {label}": value for k, value in enumerate(args)}
+            self._of_constraints[label] = function
+            self._of_constraints |= {f"args[{k}] of {label}": value for k, value in enumerate(args)}
 
     def header(self) -> dict[str, Any]:
         """Return the header's fields, which are the same in every process."""
         unknown = {"objective": None, "code": None, "data": None}
-        if self._fun is None and len(self._roots) == 1:
+        if self._fun is None and not self._of_constraints:
             return unknown
-        self._parts = fingerprint(self._roots, files=True, commands=True)
+        self._parts = self._digests(files=True, commands=True)
         more = {"python": sys.implementation.cache_tag, "parts": self._parts}
         return (
             unknown if self._fun is None else _describe(self._fun, self._args, self._named)
@@ -64,8 +72,15 @@ class Problem:
 
     def unsteady(self, *, files: bool) -> list[str]:
         """Name the parts that have changed since `header`, such as counters, logs and caches."""
-        now = fingerprint(self._roots, files=files, commands=False)
+        now = self._digests(files=files, commands=False)
         return [label for label, digest in now.items() if self._parts.get(label, digest) != digest]
+
+    def _digests(self, *, files: bool, commands: bool) -> dict[str, Digest]:
+        parts = fingerprint(self._roots, files=files, commands=commands)
+        if self._of_constraints:
+            more = fingerprint(self._of_constraints, files=files, commands=commands)
+            parts |= {k + OF_LIMITS: each for k, each in more.items() if parts.get(k) != each}
+        return parts
 
 
 def _describe(fun: Callable[..., Any], args: tuple[Any, ...], has_names: bool) -> dict[str, Any]:
@@ -94,6 +109,7 @@ def check_problem(
     end: dict[str, Any] | None,
     unsteady: Collection[str],
     new: dict[str, Any],
+    is_verified: bool,
 ) -> None:
     """Compare the `new` header with a journal's own, and raise or warn if they differ."""
     if is_fit(header) != is_fit(new):
@@ -132,6 +148,14 @@ def check_problem(
         raise JournalError(
             f"The journal {path} is another problem's: it was written before a change to the "
             "measurements, or to how they are compared. Give journal another path."
+        )
+    # An edit there is most often a new limit, under which the recorded values would be wrong.
+    if not is_verified and (limits := [label for label in edited if label.endswith(OF_LIMITS)]):
+        raise JournalError(
+            f"The journal {path} was written before a change to "
+            f"{limits[0].removesuffix(OF_LIMITS)}, on which its values of the constraints rest. "
+            "Give journal another path, or if they are still right, pass verify_journal=True. "
+            "Limits may change freely as bounds on outputs, or as lb and ub."
         )
     old_code, new_code = ((fields.get("code") or "").partition(":") for fields in (header, new))
     if None not in (header["objective"], new["objective"]) and (

@@ -4,18 +4,44 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
+
+from dfo_engine.engine.ledger import Ledger
 
 # Seconds before an unrequested bar appears, so that quick runs stay silent.
 _DELAY = 2.0
 
 
+class Bar:
+    """Counts evaluations, beside the best value."""
+
+    def __init__(self, bar: Any) -> None:
+        self._bar, self._best = bar, math.inf
+
+    def count(self, value: float) -> None:
+        """Add an evaluation, whose value is NaN unless it may be the best."""
+        if -math.inf < value < self._best:
+            self._show(value)
+        self._bar.update()
+
+    def stand(self, ledger: Ledger) -> None:
+        """Show where a run stands between two batches."""
+        if not ledger.feasible and ledger.best is not None:
+            violation = ledger.progress(0).maxcv
+            self._bar.set_postfix_str(f"infeasible by {violation:.3g}", refresh=False)
+        elif ledger.best is not None:
+            self._show(ledger.best_fun)
+
+    def _show(self, best: float) -> None:
+        self._best = best
+        self._bar.set_postfix_str(f"best={best:.7g}", refresh=False)
+
+
 @contextmanager
-def progress_bar(
-    wanted: bool | None, total: int | None, done: int
-) -> Iterator[Callable[[float], None] | None]:
-    """Give a function to call after each evaluation with its value, or None if there is no bar.
+def progress_bar(wanted: bool | None, total: int | None, done: int) -> Iterator[Bar | None]:
+    """Give a bar, or None if there is to be none.
 
     Without a `total`, which only the user's own budget is, it counts and promises no time.
     """
@@ -26,18 +52,9 @@ def progress_bar(
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
         from tqdm.auto import tqdm
 
-    best = math.inf
     delay = 0.0 if wanted else _DELAY
     with tqdm(total=total, initial=done, unit=" eval", delay=delay, miniters=1, **_size()) as bar:
-
-        def show(value: float) -> None:
-            nonlocal best
-            if -math.inf < value < best:
-                best = value
-                bar.set_postfix_str(f"best={best:.7g}", refresh=False)
-            bar.update()
-
-        yield show
+        yield Bar(bar)
         bar.total = bar.n  # the budget is a cap, so a run that ends sooner is complete
         if hasattr(bar, "container"):  # a notebook's widget has a total of its own
             bar.container.children[1].max = bar.container.children[1].value = bar.n

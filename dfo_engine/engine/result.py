@@ -19,7 +19,9 @@ class Result(OptimizeResult):
     def _rows(self) -> list[tuple[str, str]]:
         hidden: tuple[str, ...] = (*_NOT_SHOWN, "x") if "params" in self else _NOT_SHOWN
         if "constraints" in self:  # whose table says these
-            hidden += ("active", "feasible") + ("outputs",) * (not isinstance(self.outputs, dict))
+            names = {each.name.partition("[")[0] for each in self.constraints}
+            has_more = isinstance(self.outputs, dict) and self.outputs.keys() - names
+            hidden += ("active", "feasible") + ("outputs",) * (not has_more)
         shown = {k: value for k, value in self.items() if value is not None and k not in hidden}
         return [(key, _show(value)) for key, value in shown.items()]
 
@@ -37,10 +39,14 @@ class Result(OptimizeResult):
             rows += [(name, _show(value)) for name, value in zip(names, self.x, strict=True)]
         cells = "".join(
             f'<tr><th style="text-align:right">{html.escape(key)}</th>'
-            f'<td style="text-align:left">{html.escape(text)}</td></tr>'
+            f'<td style="text-align:left">{_cell(text)}</td></tr>'
             for key, text in rows
         )
         return f"<table>{cells}</table>"
+
+
+def _cell(text: str) -> str:
+    return f"<pre>{html.escape(text)}</pre>" if "\n" in text else html.escape(text)
 
 
 def _show(value: Any) -> str:

@@ -104,9 +104,8 @@ class Run:
         file = None
         if journal is not None:
             kind = (misfit is not None, limits is not None and limits.is_measured)
-            file = Journal(
-                journal, header_fields(space.given, names, self._problem.header(), *kind)
-            )
+            header = header_fields(space.given, names, self._problem.header(), *kind)
+            file = Journal(journal, header, self._problem.is_verified)
         try:
             if file is not None:
                 self._resume(file)
@@ -177,6 +176,11 @@ class Run:
         )
         if self._recorder is not None and durable:
             self._recorder.add(Record(self._number, slot, self._request.points[slot], entry))
+
+    def set_aside(self, row: int, outcome: Outcome, kept: int | None) -> None:
+        """Keep an evaluation in the journal alone, for a call with other limits."""
+        self.record(row, outcome, kept)
+        del self._finished[self._pending[row]]
 
     def keep_going(self) -> bool:
         """Say whether a further point of the open batch may start."""

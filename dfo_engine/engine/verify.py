@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from dfo_engine._outcome import Outcome
+from dfo_engine._types import Vector
+from dfo_engine.engine.feasibility import ConstrainedLedger
 from dfo_engine.engine.history import Entry
 from dfo_engine.engine.journal_format import JournalError
 from dfo_engine.engine.ledger import Ledger
@@ -31,6 +33,8 @@ def verify(run: Run, path: object, open_pool: Callable[[], AbstractContextManage
         with open_pool() as pool:
             ((_, new),) = pool.evaluate(np.array([x]), lambda: True, run.seeds([place]))
         _require_same(path, run.ledger, successes[0][2], old, new, run.result().noise or 0.0)
+        if isinstance(run.ledger, ConstrainedLedger) and run.ledger.constraints.is_measured:
+            _require_same_outputs(path, run.ledger, x, old, new)
     except BaseException:
         run.release()
         raise
@@ -63,6 +67,27 @@ def _require_same(
             f"The journal {path} is another problem's: at its best point, fun {change}, where "
             f"rounding and noise explain {allowed:.3g}. Give journal another path, or if fun is "
             "noisier than that, pass its standard deviation as noise."
+        )
+
+
+def _require_same_outputs(
+    path: object, ledger: ConstrainedLedger, x: Vector, old: Entry, new: Outcome
+) -> None:
+    """Raise unless each limited output repeats, up to its tolerance, which allows for noise."""
+    constraints, p = ledger.constraints, ledger.constraints.p
+    try:
+        constraints.check(new.outputs or {}, "fun now returns")
+    except ValueError as error:
+        raise JournalError(f"The journal {path} is another problem's: {error}") from None
+    before, now = (constraints.values(x, each.outputs)[:p] for each in (old, new))
+    allowed = _OF_VALUE * np.abs(before)
+    if len(ledger.tolerance):
+        allowed += _SCALAR_DEVIATIONS * ledger.tolerance[:p]
+    if not (same := np.abs(now - before) <= allowed).all():
+        j = int(np.argmin(same))
+        raise JournalError(
+            f"The journal {path} is another problem's: at its best point, {constraints.names[j]} "
+            f"was {before[j]:.10g} and is now {now[j]:.10g}. Give journal another path."
         )
 
 

@@ -6,31 +6,56 @@ import shutil
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 #: The file in each evaluation's directory that holds its command and its parameters.
 RECORD = "dfo-command.txt"
 #: A method may report a point that noise has put above many near it. So as many directories are
 #: held as fit into these bytes, within these counts.
 _HELD_BYTES, _FEWEST_HELD, _MOST_HELD = 1 << 28, 3, 100
+#: Workers do not know what the method will count as feasible. So the best under each of these
+#: violations, and the latest, are held in turn.
+_TOLERANCES = (1e-6, 0.0, 1e-8, 1e-4, 1e-2)
+
+
+class _Held(NamedTuple):
+    merit: float
+    when: str
+    violation: float
+    path: Path
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        numbers, _, when = path.name.partition("_")
+        merit, _, violation = numbers.partition("~")
+        return cls(float(merit), when, float(violation or 0), path)
 
 
 class BestRun:
     """Holds the directories of the lowest evaluations, until `settle` leaves one at `path`.
 
     Workers need no lock: each adds its own directory and then removes those that rank too low.
+    Under constraints, `violation` tells from the outputs how far outside a point is.
     """
 
-    def __init__(self, path: Path, workdir: Path, merit: Callable[[Any], float]) -> None:
-        self.path, self._merit = path.absolute(), merit
+    def __init__(
+        self,
+        path: Path,
+        workdir: Path,
+        merit: Callable[[Any], float],
+        violation: Callable[[Any], float] | None = None,
+    ) -> None:
+        self.path, self._merit, self._violation = path.absolute(), merit, violation
         self._sittings = workdir.absolute() / f"lowest-{zlib.crc32(os.fsencode(path.name)):08x}"
         self._holder = self._sittings / uuid.uuid4().hex[:8]
 
-    def offer(self, directory: Path, value: Any, *, copy: bool) -> None:
+    def offer(self, directory: Path, value: Any, outputs: Any = None, *, copy: bool) -> None:
         """Take a successful evaluation's directory, or a `copy` of it, if it is among the best."""
-        name = f"{float(self._merit(value))!r}_{time.time_ns()}_{directory.name}"
+        outside = "" if self._violation is None else f"~{self._violation(outputs)!r}"
+        name = f"{float(self._merit(value))!r}{outside}_{time.time_ns()}_{directory.name}"
         with contextlib.suppress(OSError):  # a full disk must not fail the evaluation
             size = sum(each.lstat().st_size for each in directory.rglob("*"))
             held = min(max(_HELD_BYTES // (size + 1), _FEWEST_HELD), _MOST_HELD)
@@ -39,12 +64,12 @@ class BestRun:
                 (self._holder / name).symlink_to(directory, target_is_directory=True)
             else:
                 directory.rename(self._holder / name)
-            for worse in sorted(self._holder.iterdir(), key=_rank)[held:]:
+            for worse in self._ranked(self._holder.iterdir())[held:]:
                 _remove(worse)
 
     def settle(self, values: Mapping[str, float]) -> None:
         """Leave the directory of these parameters at `path`, or else the lowest that is held."""
-        held = sorted(self._sittings.glob("*/*_*_*"), key=_rank)
+        held = self._ranked(self._sittings.glob("*/*_*_*"))
         exact = sorted(
             (each for each in held if ran_at(each, values)), key=lambda p: p.parent != self._holder
         )
@@ -54,6 +79,19 @@ class BestRun:
             with contextlib.suppress(OSError):
                 shutil.move((exact or held)[0], self.path)
         _remove(self._sittings)
+
+    def _ranked(self, directories: Iterable[Path]) -> list[Path]:
+        """Put first the directories that the run is likeliest to report."""
+        held = list(map(_Held.of, directories))
+        if self._violation is None:
+            return [each.path for each in sorted(held)]
+        orders = [
+            sorted(held, key=lambda each: (each.violation * (each.violation > most), each))
+            for most in _TOLERANCES
+        ]
+        orders.insert(1, sorted(held, key=lambda each: each.when, reverse=True))
+        in_turn = chain.from_iterable(zip(*orders, strict=True))
+        return list(dict.fromkeys(each.path for each in in_turn))
 
 
 def record_lines(values: Mapping[str, float]) -> list[str]:
@@ -68,11 +106,6 @@ def ran_at(directory: Path, values: Mapping[str, float]) -> bool:
     except OSError:
         return False
     return set(record_lines(values)) <= set(lines)
-
-
-def _rank(path: Path) -> tuple[float, str]:
-    merit, _, when = path.name.partition("_")
-    return float(merit), when
 
 
 def _remove(path: Path) -> None:

@@ -46,7 +46,7 @@ class Comparison:
         #: The output's file; None for standard output.
         self.file = inner_name(output["file"], "output.file") if "file" in output else None
         self._factor = float(output.get("factor", 1))
-        self._reader = _reader(output, "output") if "column" in output else None
+        self._reader = table_reader(output, "output") if "column" in output else None
         self._pattern = None
         if self._reader is None and "pattern" in output:
             self._pattern = value_pattern(output["pattern"], "output.pattern")
@@ -148,7 +148,7 @@ class _Measured:
             data["sigma"] = column
         path = base / Path(data["file"]).expanduser()
         try:
-            columns, self._lines = _reader(data, "data").read(path, is_output=False)
+            columns, self._lines = table_reader(data, "data").read(path, is_output=False)
         except OSError as error:
             raise ValueError(f"cannot read data.file, {path}: {error.strerror}.") from None
         except ValueError as error:
@@ -186,7 +186,8 @@ def _column_keys(keys: Mapping[str, Any]) -> Sequence[str]:
     return [key for key in ("column", "along", "sigma") if key in keys]
 
 
-def _reader(keys: Mapping[str, Any], side: str) -> Reader:
+def table_reader(keys: Mapping[str, Any], side: str) -> Reader:
+    """Return what reads the columns that checked `keys` name; errors call them `side`."""
     columns = [keys[key] for key in _column_keys(keys)]
     columns = [column if isinstance(column, str) else int(column) for column in columns]
     after, pattern = (

@@ -50,7 +50,7 @@ _TABLE_KEYS = {
     "decimal": Kind('"." or ","', lambda value: isinstance(value, str) and value in (".", ",")),
     "factor": Kind("a finite number other than 0", lambda v: NUMBER.accepts(v) and v != 0),
 }
-_OUTPUT_KEYS = {**_TABLE_KEYS, "pattern": _PATTERN}
+OUTPUT_KEYS = {**_TABLE_KEYS, "pattern": _PATTERN}
 _DATA_KEYS = {**_TABLE_KEYS, "missing": Kind("a number or a list of numbers", _is_numbers)}
 KEYS = {
     "output": Kind(
@@ -73,7 +73,7 @@ def check_comparison(table: Mapping[str, Any]) -> None:
     """Raise a ValueError unless the table says what to compare with what."""
     check_table(table, KEYS, required=["output"])
     output, data, sigma = table["output"], table.get("data"), table.get("sigma")
-    check_table(output, _OUTPUT_KEYS, required=[], prefix="output.")
+    check_table(output, OUTPUT_KEYS, required=[], prefix="output.")
     if (data is None) == ("target" not in table):
         raise ValueError("give either data, for a column of a file, or target, for a number.")
     if data is not None:

@@ -30,11 +30,15 @@ NUMBER = Kind("a finite number", lambda value: is_number(value) and math.isfinit
 POSITIVE = Kind("a positive number", lambda value: NUMBER.accepts(value) and value > 0)
 INTEGER = Kind("a whole number", lambda v: is_number(v) and isinstance(v, numbers.Integral))
 BOOLEAN = Kind("true or false", lambda value: isinstance(value, bool))
+BOUNDS = Kind(
+    "[lower, upper], with -inf or inf for an open side",
+    lambda value: isinstance(value, list) and len(value) == 2 and all(map(is_number, value)),
+)
 
 #: Words that people reach for, and that no spelling distance would lead to the right key.
 _SYNONYMS = {
     **dict.fromkeys(["budget", "maxfev", "maxiter", "evaluations"], "max_evals"),
-    **dict.fromkeys(["lower", "upper", "min", "max", "range"], "bounds"),
+    **dict.fromkeys(["lower", "upper", "min", "max", "range", "low", "high", "limits"], "bounds"),
     **dict.fromkeys(["x0", "initial", "value", "guess"], "start"),
     **dict.fromkeys(["address", "dask"], "scheduler"),
     **dict.fromkeys(["n_jobs", "jobs"], "workers"),

@@ -12,15 +12,16 @@ import shutil
 import signal
 import tempfile
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfo_engine._seeds import evaluation_seed
 from dfo_engine._types import Vector
+from dfo_engine.engine.fingerprint import OF_LIMITS
 from dfo_engine.engine.grid import Grid
 from dfo_engine.engine.series import sigma_of
 from dfo_engine.external.best import RECORD, BestRun, record_lines
@@ -28,6 +29,7 @@ from dfo_engine.external.compare import Comparison, in_file, read_comparisons
 from dfo_engine.external.formats import FieldOverflow
 from dfo_engine.external.inputs import Inputs, PathLike, inner_name
 from dfo_engine.external.keys import INTEGER, shown
+from dfo_engine.external.limited import read_outputs
 from dfo_engine.external.output import read_value, value_pattern
 from dfo_engine.external.placeholders import SEED, has_seed, read_precisions
 from dfo_engine.external.process import Job, run_program
@@ -37,6 +39,8 @@ STDOUT, _STDERR = "dfo-stdout.txt", "dfo-stderr.txt"
 #: How much of the end of stderr a failure quotes: a short traceback, and no more, as it is
 #: journalled with every failed point.
 _STDERR_LINES, _STDERR_CHARACTERS = 6, 500
+
+_T = TypeVar("_T")
 
 
 class CommandError(RuntimeError):
@@ -71,6 +75,9 @@ class CommandObjective:
         In place of `result_file` and `pattern`: outputs to compare with data, each with the keys
         of a study's ``[[compare]]`` table. The objective then returns the residuals over sigma,
         for `least_squares`. The data are read once, here.
+    outputs : dict, optional
+        By name, further outputs to read for ``output_bounds``, each with the keys that it has in a
+        study, less ``bounds``. The objective then returns ``(value, outputs)``, with a dict.
     exit_codes : list of int, optional
         The codes beside 0 with which the program ends normally.
     env : dict, optional
@@ -107,6 +114,7 @@ class CommandObjective:
         result_file: PathLike | None = None,
         pattern: str | re.Pattern[str] | None = None,
         compare: Sequence[Mapping[str, Any]] = (),
+        outputs: Mapping[str, Mapping[str, Any]] | None = None,
         exit_codes: int | Sequence[int] = (),
         env: Mapping[str, str] | None = None,
         workdir: PathLike | None = None,
@@ -123,7 +131,10 @@ class CommandObjective:
             )
         # This, `inputs` and `grid` are for the engine and the command line.
         self.comparisons = read_comparisons(compare or (), base)
-        results = filter(None, [self._result_file, *(each.file for each in self.comparisons)])
+        self._outputs = read_outputs(outputs or {}, self._result_file)
+        files_read = [each.file for each in self.comparisons]
+        files_read += [each.file for each in self._outputs.values()]
+        results = filter(None, [self._result_file, *files_read])
         self.inputs = inputs = Inputs(command, templates, files, list(results), base)
         texts = [template.text for template in inputs.templates.values()]
         self._is_seeded = SEED not in self.names and has_seed([*inputs.words, *texts])
@@ -165,6 +176,8 @@ class CommandObjective:
         if self.comparisons:
             identities = " ".join(each.identity() for each in self.comparisons)
             digests["compare"] = hashlib.sha256(identities.encode()).hexdigest()[:16]
+        for name, output in self._outputs.items():
+            digests[f"how {name} is read{OF_LIMITS}"] = output.identity
         return digests
 
     def with_timeout(self, seconds: float | None) -> Self:
@@ -202,11 +215,13 @@ class CommandObjective:
         try:
             self._run(directory, values)
             value = self._read(directory)
-            if not np.isfinite(value).all():
+            outputs = {name: self._output(directory, name) for name in self._outputs}
+            if not all(np.isfinite(each).all() for each in (value, *outputs.values())):
                 keep = True
             elif self._best is not None:
-                self._best.offer(directory, value, copy=keep)
-            return value if self._sigma is None else value / self._sigma
+                self._best.offer(directory, value, outputs, copy=keep)
+            value = value if self._sigma is None else value / self._sigma
+            return (value, outputs) if outputs else value
         except FieldOverflow as error:
             raise CommandError(f"{self._program()} was not run: {error}") from None
         except (CommandError, TimeoutError):
@@ -273,14 +288,24 @@ class CommandObjective:
         raise CommandError(self._failure(cause, directory))
 
     def _compare(self, directory: Path, comparison: Comparison) -> Vector:
-        source = comparison.file or "its output"
+        what = f"values for {comparison.series.name}"
+        return self._taken(directory, comparison.file, comparison.residuals, what)
+
+    def _output(self, directory: Path, name: str) -> float | Vector:
+        output = self._outputs[name]
+        return self._taken(directory, output.file, output.read, f"value for {name}")
+
+    def _taken(
+        self, directory: Path, file: str | None, read: Callable[[Path], _T], what: str
+    ) -> _T:
+        source = file or "its output"
         try:
-            return comparison.residuals(directory / (comparison.file or STDOUT))
+            return read(directory / (file or STDOUT))
         except OSError as error:
             cause = f"left no readable {source} ({error.strerror})"
             raise CommandError(self._failure(cause, directory, gave_up=True)) from None
         except ValueError as error:
-            cause = f"gave no values for {comparison.series.name} in {in_file(source, error)}"
+            cause = f"gave no {what} in {in_file(source, error)}"
             raise CommandError(self._failure(cause, directory)) from None
 
     def _program(self) -> str:

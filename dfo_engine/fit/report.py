@@ -3,9 +3,12 @@
 import html
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+from dfo_engine.engine.limit_table import HEADER
 
 # Parameters that are correlated more than this trade off against each other.
 _STRONG = 0.9
@@ -33,25 +36,32 @@ def write_report(fit: Any) -> Report:
         fit.history.names, fit.x0, fit.x, fit.stderr, fit.flags, strict=True
     ):
         table.append((name, f"{start:.6g}", *_with_error(value, error), flag))
+    tables: list[Sequence[tuple[str, ...]]] = [table]
+    if fit.get("constraints"):
+        tables.append([HEADER, *fit.constraints.cells()])
     facts = _facts(fit)
 
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = [textwrap.fill(fit.message, _WIDTH), ""]
-    for name, *numbers, flag in table:
-        cells = map(str.rjust, numbers, widths[1:])
-        lines.append("  ".join([name.ljust(widths[0]), *cells, flag]).rstrip())
+    for rows in tables:
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for name, *numbers, flag in rows:
+            cells = map(str.rjust, numbers, widths[1:])
+            lines.append("  ".join([name.ljust(widths[0]), *cells, flag]).rstrip())
+        lines.append("")
     indent = max(len(title) for title, _ in facts) + 2
-    lines.append("")
     for title, text in facts:
         first, rest = f"{title}:".ljust(indent), " " * indent
         lines.append(textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=rest))
     report = Report("\n".join(lines))
     report.html = (
-        f"<p>{html.escape(fit.message)}</p>"
-        f"<table>{_row(table[0], 'th')}{''.join(_row(row, 'td') for row in table[1:])}</table>"
+        f"<p>{html.escape(fit.message)}</p>{''.join(map(_table, tables))}"
         f"<table>{''.join(_row(row, 'td') for row in facts)}</table>"
     )
     return report
+
+
+def _table(rows: Sequence[tuple[str, ...]]) -> str:
+    return f"<table>{_row(rows[0], 'th')}{''.join(_row(row, 'td') for row in rows[1:])}</table>"
 
 
 def _row(cells: tuple[str, ...], tag: str) -> str:
@@ -94,6 +104,8 @@ def _facts(fit: Any) -> list[tuple[str, str]]:
         facts.append(("No error bars", fit.no_errors))
     elif fit.active_mask.any():
         facts.append(("Bounds", "the errors take each parameter at a bound as fixed there"))
+    if fit.get("active") and not fit.no_errors:
+        facts.append(("Constraints", "the errors take each active one as met exactly"))
     facts.append(("Evaluations", f"{fit.nfev} in {fit.n_rounds} rounds, {fit.n_failed} failed"))
     return facts
 

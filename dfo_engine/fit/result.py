@@ -56,5 +56,6 @@ def describe_fit(
             curvatures = np.maximum(loss.derivatives(fit.fun)[1], np.finfo(float).eps)
             fit.jac = jacobian.matrix * np.sqrt(curvatures)[:, None]
     measured = jacobian[:2] if jacobian is not None and jacobian.at_solution else None
-    fit.update(assess(fit, misfit, measured)._asdict())
+    normals = None if jacobian is None else jacobian.normals
+    fit.update(assess(fit, misfit, measured, normals)._asdict())
     return fit

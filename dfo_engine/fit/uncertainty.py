@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
@@ -15,6 +16,11 @@ _RESOLVED = 2.0
 _LEAST_ERROR = 1e-9
 # A parameter is part of an undetermined combination if it has more than this share in it.
 _INVOLVED = 1e-3
+# Gradients of constraints that are this near to dependent are those of one constraint, and a
+# parameter with no greater share in the directions that they leave cannot move.
+_DEPENDENT = 1e-5
+# A parameter that acts through a constraint alone is scaled as if it had this share of the effect.
+_LEAST_EFFECT = 1e-3
 
 
 class Uncertainty(NamedTuple):
@@ -32,9 +38,12 @@ class Uncertainty(NamedTuple):
     no_errors: str | None
 
 
-def assess(fit: Any, misfit: Misfit, measured: tuple[Matrix, Matrix] | None) -> Uncertainty:
+def assess(
+    fit: Any, misfit: Misfit, measured: tuple[Matrix, Matrix] | None, normals: Matrix | None
+) -> Uncertainty:
     """Return the uncertainty, given the Jacobian and its error if they were measured.
 
+    The errors extend only along the active constraints, whose gradients are `normals`.
     An error is infinite where the data do not determine a parameter, and NaN where none is known.
     """
     n, names = len(fit.x), fit.history.names
@@ -43,11 +52,20 @@ def assess(fit: Any, misfit: Misfit, measured: tuple[Matrix, Matrix] | None) -> 
     sides = {-1: "at its lower bound", 0: "", 1: "at its upper bound"}
     flags = ["fixed" if fixed[j] else sides[fit.active_mask[j]] for j in range(n)]
     inverse, undetermined, rank = np.full((n, n), np.nan), np.zeros(n, bool), int(free.sum())
-    if measured is not None:
+    lacks_normals = normals is None and bool(fit.get("active"))
+    if measured is not None and not lacks_normals:
         jacobian, error = measured
-        idle = ~fixed & (np.linalg.norm(jacobian, axis=0) == 0)
+        normals = np.empty((0, n)) if normals is None else normals
+        idle = ~fixed & (np.linalg.norm(jacobian, axis=0) == 0) & ~normals.any(axis=0)
         used = np.flatnonzero(free & ~idle)
-        inverse[np.ix_(used, used)], tied, rank = _invert(jacobian[:, used], error[:, used])
+        sizes = np.maximum(np.abs(fit.x), np.abs(fit.x0))[used]
+        norms, ways, held = _ways(jacobian[:, used], normals[:, used], np.where(sizes, sizes, 1.0))
+        inverse[np.ix_(used, used)], tied, rank = _invert(
+            jacobian[:, used], error[:, used], norms, ways
+        )
+        inverse[used[held]] = inverse[:, used[held]] = np.nan
+        for j in used[held]:
+            flags[j] = "set by the constraints"
         undetermined[idle] = True
         for j in np.flatnonzero(idle):
             flags[j] = "no effect"
@@ -61,6 +79,8 @@ def assess(fit: Any, misfit: Misfit, measured: tuple[Matrix, Matrix] | None) -> 
     with np.errstate(all="ignore"):
         chi_square = float(fit.fun @ fit.fun) / dof if dof > 0 else np.nan
         reason = _obstacle(fit, misfit, measured is not None, dof)
+        if lacks_normals and measured is not None:
+            reason = "constraints are active, and the method measured no gradients of them"
         variance = np.nan if reason else _variance(fit.fun, misfit, dof)
         if not (reason or variance >= 0):
             reason = "most residuals lie beyond f_scale, where the loss is flat; raise f_scale"
@@ -74,14 +94,31 @@ def assess(fit: Any, misfit: Misfit, measured: tuple[Matrix, Matrix] | None) -> 
     return Uncertainty(covariance, stderr, correlation, dof, chi_square, flags, reason)
 
 
-def _invert(jacobian: Matrix, error: Matrix) -> tuple[Matrix, Mask, int]:
-    """Return the pseudo-inverse of J'J, which parameters are tied to which, and the rank."""
-    m, n = jacobian.shape
-    if n == 0:
-        return np.empty((0, 0)), np.empty((0, 0), bool), 0
-    norms = np.linalg.norm(jacobian, axis=0)
-    _, values, axes = np.linalg.svd(jacobian / norms, full_matrices=m < n)
-    values = np.append(values, np.zeros(n - len(values)))
+def _ways(jacobian: Matrix, normals: Matrix, sizes: Vector) -> tuple[Vector, Matrix, Mask]:
+    """Return the columns' scales, the directions that the constraints leave, and who has none.
+
+    The directions are orthonormal once each parameter is multiplied by its scale.
+    """
+    norms, normals = np.linalg.norm(jacobian, axis=0), normals[normals.any(axis=1)] * sizes
+    if not len(normals):
+        return norms, np.eye(len(norms)), np.zeros(len(norms), bool)
+    normals /= np.linalg.norm(normals, axis=1)[:, None]
+    ways = null_space(normals, _DEPENDENT)
+    held = np.linalg.norm(ways, axis=1) < _DEPENDENT
+    least = _LEAST_EFFECT * (np.linalg.norm(norms * sizes) or 1.0) / sizes
+    norms = np.maximum(norms, least * np.abs(normals).max(axis=0))
+    return norms, np.linalg.qr(ways * (sizes * norms)[:, None])[0], held
+
+
+def _invert(
+    jacobian: Matrix, error: Matrix, norms: Vector, ways: Matrix
+) -> tuple[Matrix, Mask, int]:
+    """Return the pseudo-inverse of J'J along `ways`, which parameters are tied, and the rank."""
+    (m, n), count = jacobian.shape, ways.shape[1]
+    if count == 0:
+        return np.zeros((n, n)), np.zeros((n, n), bool), 0
+    _, values, axes = np.linalg.svd(jacobian / norms @ ways, full_matrices=m < count)
+    values, axes = np.append(values, np.zeros(count - len(values))), axes @ ways.T
     blur = np.maximum(np.linalg.norm(axes @ (error / norms).T, axis=1), _LEAST_ERROR)
     seen = values > _RESOLVED * blur
     root = axes[seen] / values[seen, None] / norms

@@ -33,6 +33,7 @@ _SURROGATE: dict[str, Any] = {
     "mfc": "none",
     "color": "#009e73",
 }
+_INFEASIBLE: dict[str, Any] = {"ls": "", "marker": "+", "ms": 5, "mew": 0.8, "color": "0.5"}
 _FAILED: dict[str, Any] = {"ls": "", "marker": "x", "ms": 6, "mew": 1.5, "color": "#d55e00"}
 
 
@@ -47,7 +48,8 @@ def plot_convergence(
     """Plot the best value so far, with surrogate steps and failed evaluations marked.
 
     The value axis is logarithmic where that helps. It ends a little above the first value, so
-    trial points far above it are marked along the top edge, as failures are.
+    trial points far above it are marked along the top edge, as failures are. Under constraints
+    only feasible points count as best.
 
     Parameters
     ----------
@@ -69,27 +71,29 @@ def plot_convergence(
     history = _history(result)
     cost, order, cost_label = _cost(history, by)
     values = history.fun[order] - (f_min or 0.0)
-    ok = np.isfinite(values)
-    best = np.fmin.accumulate(np.where(ok, values, np.nan))
+    ok, feasible = np.isfinite(values), history.feasible[order]
+    best = np.fmin.accumulate(np.where(feasible, values, np.nan))
 
     ax = axes(ax)
     (line,) = ax.step(cost, best, where="post", label=label or "best so far", zorder=3, gid="best")
     mark(
         ax,
-        cost[ok],
-        values[ok],
+        cost[feasible],
+        values[feasible],
         None if label else "evaluated",
         _EVALUATED,
         color=line.get_color(),
         gid="evaluated",
     )
+    outside = ok & ~feasible
+    mark(ax, cost[outside], values[outside], "infeasible", _INFEASIBLE, gid="evaluated")
     steps = ok & (history.purpose[order] == "surrogate")
     mark(ax, cost[steps], values[steps], "surrogate step", _SURROGATE)
     top = np.full(np.count_nonzero(~ok), 1 - MARGIN / 3)
     mark(ax, cost[~ok], top, "failed", _FAILED, transform=ax.get_xaxis_transform())
 
     curves = [np.asarray(each.get_ydata()) for each in ax.lines if each.get_gid() == "best"]
-    _fit_value_axis(ax, np.concatenate(curves))
+    _fit_value_axis(ax, np.concatenate([*curves, values[_leads(history, order)]]))
     mark_off_scale(ax)
     _label_cost_axis(ax, cost_label)
     name = "cost" if "cost" in result else "objective"
@@ -128,9 +132,7 @@ def plot_parameters(
     history = _history(result)
     columns = _columns(history, range(len(history.names)) if parameters is None else parameters)
     cost, order, cost_label = _cost(history, by)
-    leaders = np.maximum.accumulate(
-        np.where(_improves(history.fun[order]), np.arange(len(order)), 0)
-    )
+    leaders = np.maximum.accumulate(np.where(_leads(history, order), np.arange(len(order)), 0))
     traces = history.x[order[leaders]][:, columns].T
     units = _units(np.abs(traces).max(axis=1, initial=0.0))
 
@@ -177,7 +179,7 @@ def plot_path(
         raise ValueError(f"parameters is {parameters!r}; it must be a pair, one for each axis.")
     points = history.x[:, columns]
     ok = np.isfinite(history.fun)
-    path = points[_improves(history.fun)]
+    path = points[_leads(history, np.arange(len(history)))]
     steps = points[ok & (history.purpose == "surrogate")]
 
     ax = axes(ax)
@@ -196,7 +198,9 @@ def plot_path(
     if len(path) > 1:
         ax.margins(2 * MARGIN)
         ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
-    mark(ax, points[ok, 0], points[ok, 1], "evaluated", _EVALUATED, color=line.get_color())
+    inside, outside = points[history.feasible], points[ok & ~history.feasible]
+    mark(ax, inside[:, 0], inside[:, 1], "evaluated", _EVALUATED, color=line.get_color())
+    mark(ax, outside[:, 0], outside[:, 1], "infeasible", _INFEASIBLE)
     mark(ax, steps[:, 0], steps[:, 1], "surrogate step", _SURROGATE)
     mark(ax, points[~ok, 0], points[~ok, 1], "failed", _FAILED, zorder=4)
     ax.set_xlabel(plain(history.names[columns[0]]))
@@ -235,6 +239,13 @@ def _label_cost_axis(ax: Axes, label: str) -> None:
     ax.set_xlabel(label)
     if not label.startswith("time") and ax.get_xscale() == "linear":
         ax.locator_params(axis="x", integer=True)
+
+
+def _leads(history: Any, order: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """Tell which points were the best feasible one so far, or before any the least violating."""
+    feasible = history.feasible[order]
+    nearer = _improves(history.maxcv[order]) & ~np.logical_or.accumulate(feasible)
+    return nearer | _improves(np.where(feasible, history.fun[order], np.nan))
 
 
 def _improves(values: Vector) -> NDArray[np.bool_]:

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from dfo_engine import Optimizer, Status, least_squares, load_journal, minimize
+from dfo_engine.plots import plot_convergence, plot_path
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:An evaluation failed")
 
@@ -100,3 +102,29 @@ def test_a_journal_gives_the_same_result(visit, path, assert_same_run):
 def test_gradient_descent_is_refused_before_any_evaluation():
     with pytest.raises(ValueError, match="takes bounds and no other constraints"):
         minimize(pytest.fail, [1, 1], output_bounds=LIMITS, method="gradient-descent")
+
+
+def test_the_callback_and_the_bar_see_the_best_feasible_value(visit, capsys):
+    seen = []
+    minimize(
+        beam,
+        [0.5, 1],
+        output_bounds=LIMITS,
+        method=visit([[0.5, 1.5]], [[3, 4], [0.1, 1]], [[0.2, 1]]),
+        callback=lambda intermediate_result: seen.append(intermediate_result),
+        progress=True,
+    )
+    assert [(each.fun, each.feasible) for each in seen] == [(2, False), (7, True), (7, True)]
+    assert "best=7]" in capsys.readouterr().err
+    minimize(beam, [0.5, 2], output_bounds=LIMITS, max_evals=1, progress=True)
+    assert "infeasible by 1]" in capsys.readouterr().err
+
+
+def test_the_plots_follow_the_best_feasible_point(visit):
+    method = visit([[0.5, 1.5], [3, 4], [0.1, 1], [1, 3]])
+    result = minimize(beam, [0.5, 1], output_bounds=LIMITS, method=method)
+    convergence, path = (Figure().add_subplot() for _ in range(2))
+    lines = {each.get_label(): each for each in plot_convergence(result, convergence).lines}
+    np.testing.assert_equal(lines["best so far"].get_ydata(), [np.nan, np.nan, 7, 7, 4])
+    assert lines["infeasible"].get_xdata().tolist() == [1, 2, 4]
+    assert plot_path(result, path).lines[0].get_ydata().tolist() == [1, 1.5, 4, 3]

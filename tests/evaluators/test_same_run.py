@@ -2,11 +2,13 @@
 
 import os
 import sys
+import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import joblib
 import numpy as np
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dfo_engine import minimize
@@ -79,3 +81,34 @@ def test_a_worker_imports_scipy_only_if_the_objective_needs_the_package(outcomes
 
     with resolve_evaluator("joblib", 1, None)[0].open(fun, (), None) as pool:
         assert [outcome.value for outcome in outcomes_of(pool, [0, 1])] == [0, 1]
+
+
+def test_constraints_run_beside_fun_on_every_back_end(shared_client):
+    last = {}
+
+    def fun(p):
+        if p["a"] == 3:
+            raise ValueError("out of range")
+        last[threading.get_ident()] = p["a"]
+        return -p["a"], {"twice": [2 * p["a"]] * 2}
+
+    def method(x, fx, context):
+        yield np.arange(2.0, 7)[:, None]
+
+    options = {
+        "output_bounds": {"twice": (0, 10)},
+        "constraints": {"type": "ineq", "fun": lambda p: 4 - last.pop(threading.get_ident())},
+        "method": method,
+        "workers": 2,
+    }
+    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(2) as processes:
+        choices = [{"evaluator": each} for each in ("serial", threads, processes)]
+        choices += [
+            {"evaluator": each, "timeout": 600, "stragglers": "race"}
+            for each in ("joblib", shared_client)
+        ]
+        for choice in choices:
+            with pytest.warns(RuntimeWarning, match="out of range"):
+                result = minimize(fun, {"a": 1}, **options, **choice)
+            np.testing.assert_equal(result.history.maxcv, [0, 0, np.nan, 0, 1, 2], str(choice))
+            assert result.outputs["twice"].tolist() == [8, 8]
