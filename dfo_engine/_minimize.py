@@ -17,6 +17,7 @@ def minimize(
     *,
     method: Any = "quasi-newton",
     surrogate: Any = "auto",
+    starts: Any = None,
     evaluator: Any = None,
     workers: int | None = None,
     bounds: Any = None,
@@ -54,6 +55,9 @@ def minimize(
         "gradient-descent" is the paper's method. See `dfo_engine.methods` to write your own.
     surrogate : {"auto", "rbf", "mlp"}, None or scikit-learn regressor
         The model that proposes steps between gradients. A regressor is cloned.
+    starts : int, or array_like of shape (k, n), optional
+        Search from `x0` and from k - 1 points between the bounds, or from each row, under one
+        budget. Rows may be dicts by name. See :doc:`starts`.
     evaluator : {"serial", "joblib", "dask"}, evaluator, dask Client or Executor, optional
         What runs the evaluations. A Client or an Executor is left open.
     workers : int, optional
@@ -77,7 +81,7 @@ def minimize(
         rounding. By default it is measured. "gradient-descent" ignores it.
     max_evals : int, optional
         A hard cap on evaluations, those in the journal included. By default it is
-        ``500 * max(n + 1, workers)``.
+        ``500 * max(k * (n + 1), workers)``, for k `starts`.
     max_time : float, optional
         Seconds after which no evaluation starts. Those that are running finish.
     f_target : float, optional
@@ -114,7 +118,8 @@ def minimize(
         many of the evaluations an earlier call made. ``noise`` is the level given or measured,
         ``surrogate_gain`` is the paper's eta (1 means no gain), and ``history`` has every
         evaluation. Under noise the best value is partly luck, so ``x_model`` and ``fun_model`` give
-        a model's estimate of the minimiser and its value; otherwise they are None.
+        a model's estimate of the minimiser and its value; otherwise they are None. With
+        `starts`, ``minima`` lists the distinct minima, best first, and ``searches`` each search.
 
         Under constraints ``x`` is the best feasible point, or else the least violating one, and
         ``feasible`` says which. ``outputs`` are those of `fun` there, ``maxcv`` is the largest
@@ -138,6 +143,7 @@ def minimize(
         misfit=None,
         method=method,
         surrogate=surrogate,
+        starts=starts,
         evaluator=evaluator,
         workers=workers,
         bounds=bounds,

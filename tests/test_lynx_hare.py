@@ -47,3 +47,13 @@ def test_the_default_is_within_a_thousandth_in_under_120_evaluations():
 def test_the_papers_surrogates_get_ahead_of_its_base_method(surrogate, low, high):
     options = {"method": "gradient-descent", "surrogate": surrogate, "max_evals": 700}
     assert low < 1000 * minimize(example.log_error, np.log(X0), **options).fun < high
+
+
+def test_several_starts_find_the_fit_and_its_rivals_from_a_wide_box(tmp_path):
+    command = [sys.executable, SCRIPT.with_name("lynx_hare_minima.py"), tmp_path / "steps.png"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    rows = [line.split() for line in printed.partition("Minima:")[2].splitlines()[2:]]
+    assert float(rows[0][0]) == pytest.approx(OPTIMUM, rel=1e-5)
+    assert float(rows[1][0]) > 10 * OPTIMUM
+    assert sum(int(row[1]) for row in rows) == 16
+    assert (tmp_path / "steps.png").stat().st_size

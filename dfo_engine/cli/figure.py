@@ -71,6 +71,8 @@ def _panels(result: Any, by: Any) -> list[Callable[..., Any]]:
         panels.append(plots.plot_residuals)
         if len(result.x) > 1 and np.isfinite(result.correlation).any():
             panels.append(plots.plot_correlation)
+    if result.searches:
+        panels.append(plots.plot_waterfall)
     panels.append(partial(plots.plot_convergence, by=by))
     free = np.flatnonzero(result.bounds[:, 0] < result.bounds[:, 1]).tolist()
     return panels + [

@@ -74,6 +74,10 @@ _PROGRAM_KEYS = {
 _RUN_KEYS = {
     "method": TEXT,
     "surrogate": TEXT,
+    "starts": Kind(
+        "a number of searches, or a list of starts such as [{ k = 1.0 }, { k = 5.0 }]",
+        lambda value: INTEGER.accepts(value) or isinstance(value, list),
+    ),
     "workers": INTEGER,
     "max_evals": INTEGER,
     "max_time": _SECONDS,

@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 from dfo_engine.cli.flags import flags_of
 from dfo_engine.engine.limit_table import HEADER
 from dfo_engine.engine.series import by_series, residuals_of
+from dfo_engine.engine.starts.listing import first_value, plain
 from dfo_engine.external.best import RECORD, ran_at
 
 
@@ -40,6 +41,8 @@ def as_text(result: OptimizeResult, journal: Path | None, best: Path) -> str:
         rows, remarks = places, {}
     else:
         noise, blocks = fields["noise"], [limit_table(result)]
+        if result.minima:
+            blocks.append(f"Minima:\n{result.minima.text('value')}")
         rows = {
             "Status": result.message,
             "Evaluations": f"{result.nfev} in {result.n_rounds} rounds, {result.n_failed} failed",
@@ -115,7 +118,7 @@ def _fields(result: Any, journal: Path | None, best: Path) -> dict[str, Any]:
     fields = {
         "parameters": by_name(result.x),
         "fun": float(value),
-        "first_fun": float(next(iter(history.fun[history.purpose == "start"]), math.nan)),
+        "first_fun": first_value(result),
         "noise": result.noise,
         "flags": by_name(flags_of(result)) if found else None,
         "success": bool(result.success),
@@ -129,6 +132,9 @@ def _fields(result: Any, journal: Path | None, best: Path) -> dict[str, Any]:
         "journal": None if journal is None else str(journal),
         "best_run": str(best) if found and (best / RECORD).is_file() else None,
     }
+    if result.minima is not None:
+        for key in ("minima", "searches"):
+            fields[key] = [_record(each, history.names) for each in result[key]]
     if "constraints" in result:
         fields |= {
             "feasible": result.feasible,
@@ -149,6 +155,14 @@ def _fields(result: Any, journal: Path | None, best: Path) -> dict[str, Any]:
             "report": str(result.report()),
         }
     return fields
+
+
+def _record(record: Any, names: Sequence[str]) -> dict[str, Any]:
+    """Return a minimum or a search under the keys that the run as a whole has."""
+    fields = plain(record)
+    end, start = (dict(zip(names, fields.pop(key), strict=True)) for key in ("x", "x0"))
+    more = {"status": fields["status"] or "unfinished", "success": record.success, "start": start}
+    return {"parameters": end, **fields} | more
 
 
 def _finite(value: Any) -> Any:

@@ -11,7 +11,7 @@ from dfo_engine.engine.space import SearchSpace
 from dfo_engine.fit.result import Jacobian
 from dfo_engine.methods.context import Context
 
-_ASTRAY = Ending(
+ASTRAY = Ending(
     Status.STALLED,
     "Stalled: the method converged where a constraint is violated. x is the best feasible point "
     "that it came by, which need not be a minimum.",
@@ -27,7 +27,7 @@ def conclude(ending: Ending, ledger: Ledger, space: SearchSpace, context: Contex
         return ending
     if context.limits is not None and has_solution(ending, ledger, context):
         if not is_taken and ledger.feasible:
-            return _ASTRAY
+            return ASTRAY
         if is_taken and context.limits.active is not None:
             ledger.active = np.array(context.limits.active, dtype=bool)
     return ledger.conclude(ending)

@@ -86,6 +86,8 @@ class Driver:
         # The failure to warn of. A NaN waits, in case a later failure has a traceback to show.
         self._failure: str | None = None
         self._failure_is_telling = self._warned = False
+        # With several starts, the exception to raise if fun turns out to work nowhere.
+        self._error: BaseException | None = None
 
     def finish(
         self,
@@ -108,6 +110,8 @@ class Driver:
                         self._warn_of_failure()
                 if bar is not None:
                     bar.stand(run.ledger)
+            if self._error is not None and run.ledger.failed == run.nfev:
+                raise self._error
         except KeyboardInterrupt as error:
             run.interrupt(error)
             warn("The run was interrupted; the result holds the best point so far.")
@@ -158,6 +162,8 @@ class Driver:
             raise _EXCEPTIONS.get(outcome.kind, RuntimeError)(
                 f"The evaluation at {'x0' if at_start else 'x'} = {at} failed: {outcome.reason}"
             )
+        if self._run.searches > 1 and self._run.ledger.best is None:
+            self._error = self._error or outcome.error
         if at_start or self._failure_is_telling:
             return
         self._failure_is_telling = outcome.kind != "non-finite"

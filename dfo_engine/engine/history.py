@@ -128,7 +128,7 @@ class History:
 
     @cached_property
     def purpose(self) -> NDArray[np.str_]:
-        """One of "start", "difference", "trial", "surrogate" and "noise"."""
+        """One of "start", "difference", "trial", "surrogate", "noise", "sample" and "check"."""
         return self._column("purpose", str)
 
     @cached_property

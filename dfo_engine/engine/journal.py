@@ -28,6 +28,7 @@ from dfo_engine.engine.outputs import Outputs
 from dfo_engine.engine.polytope import Rows
 from dfo_engine.engine.problem import check_problem
 from dfo_engine.engine.setting import Setting
+from dfo_engine.engine.starts.listing import fields_of
 from dfo_engine.fit.result import describe_fit
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -188,6 +189,9 @@ def load_journal(path: PathLike) -> OptimizeResult:
         surrogate_gain=end.get("surrogate_gain"),
         noise=end.get("noise"),
         n_from_journal=len(ledger.entries),
+        **fields_of(
+            end.get("minima"), end.get("searches"), header.get("names"), misfit is not None
+        ),
         **setting.of_result(),
     )
     if misfit is None:

@@ -16,6 +16,7 @@ from dfo_engine._types import Vector
 from dfo_engine.engine.constraints import Constraints
 from dfo_engine.engine.history import Entry
 from dfo_engine.engine.outputs import Outputs
+from dfo_engine.engine.starts.listing import plain
 from dfo_engine.fit.misfit import Misfit
 from dfo_engine.fit.result import Jacobian
 
@@ -192,6 +193,8 @@ def end_fields(
         fields[name] = float(value) if value is not None and math.isfinite(value) else None
     if result.get("x_model") is not None and math.isfinite(result.fun_model):
         fields |= {"x_model": result.x_model.tolist(), "fun_model": float(result.fun_model)}
+    if result.minima is not None:
+        fields |= {name: list(map(plain, result[name])) for name in ("minima", "searches")}
     if jacobian is not None:
         fields |= {"jac": _pack(jacobian.matrix), "jac_error": _pack(jacobian.error)}
         fields["jac_at_solution"] = jacobian.at_solution

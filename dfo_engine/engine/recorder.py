@@ -124,6 +124,7 @@ class Recorder:
         try:
             fields = journal_format.end_fields(result, self._problem.data(), jacobian, verdict)
             is_new = any(self._end.get(name) != fields[name] for name in ("status", "x"))
+            is_new |= self._end.get("minima") != fields.get("minima")
             if is_new or (verdict and self._setting is not None):
                 # Not files: one that the first evaluation left alone was edited by the user.
                 self._write(fields | self._unsteady(files=False))
@@ -167,4 +168,4 @@ class Recorder:
 
 
 def _is_good_start(record: Record) -> bool:
-    return record.entry.purpose == "start" and record.entry.outcome == "ok"
+    return record.entry.purpose in ("start", "sample") and record.entry.outcome == "ok"

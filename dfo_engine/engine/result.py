@@ -9,8 +9,8 @@ from scipy.optimize import OptimizeResult
 
 # More variables than this are abbreviated, so that a result fits on a screen.
 _SHOWN_VARIABLES = 20
-# What describes the problem, and not its answer.
-_NOT_SHOWN = ("bounds", "log", "series")
+# What describes the problem, and not its answer, or is too long to print.
+_NOT_SHOWN = ("bounds", "log", "series", "searches")
 
 
 class Result(OptimizeResult):

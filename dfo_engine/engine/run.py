@@ -31,9 +31,13 @@ from dfo_engine.engine.runner import Request, Runner
 from dfo_engine.engine.series import Series
 from dfo_engine.engine.setting import Setting
 from dfo_engine.engine.space import SearchSpace
+from dfo_engine.engine.starts.interleaver import Interleaver
+from dfo_engine.engine.starts.listing import fields_of
+from dfo_engine.engine.starts.tally import Tally
 from dfo_engine.engine.stopping import StopRules
 from dfo_engine.fit.misfit import Misfit
 from dfo_engine.fit.result import Jacobian, describe_fit
+from dfo_engine.methods.context import Context
 
 
 class Run:
@@ -54,6 +58,7 @@ class Run:
         series: Sequence[Series] = (),
         method: Any,
         surrogate: Any,
+        starts: Any,
         workers: int | None,
         bounds: Any,
         output_bounds: Any,
@@ -78,10 +83,17 @@ class Run:
         self._misfit, self._problem = misfit, problem or Problem()
         self._workers = 1 if workers is None else _checks.count("workers", workers)
         n = int(space.free.sum())
-        self.rules = StopRules(n, self._workers, max_evals, max_time, f_target, callback)
         loss = None if misfit is None else misfit.loss
-        self._runner = Runner(
+        one = Runner(
             space, method, surrogate, self._workers, tol, noise, random_state, loss, limits
+        )
+        self._starts = None if starts is None else Interleaver(one, starts, self._workers, limits)
+        self._runner = self._starts or one
+        self._tally: Tally | None = None
+        #: How many searches there are to be.
+        self.searches = 1 if self._starts is None else self._starts.count
+        self.rules = StopRules(
+            n, self._workers, self.searches, max_evals, max_time, f_target, callback
         )
         books = (space.x0, names, misfit, None if misfit is None else Outputs())
         self.ledger = Ledger(*books)
@@ -142,8 +154,8 @@ class Run:
         return (first + slot - bisect(reused, slot) for slot in slots)
 
     def is_start(self, row: int) -> bool:
-        """Say whether a row of `ask` is x0."""
-        return self._request.purposes[self._pending[row]] == "start"
+        """Say whether a row of `ask` is x0, without which the run cannot go on."""
+        return self.searches == 1 and self._request.purposes[self._pending[row]] == "start"
 
     def check(self, outcomes: Iterable[tuple[str, Outcome]]) -> None:
         """Raise if an outcome, given with the words for its source, is of another shape."""
@@ -205,7 +217,11 @@ class Run:
         self.ending = ending
         if self._recorder is not None:
             self._absorb(self._recorder.abandon())
-        self.ending = conclusion.conclude(ending, self.ledger, self._space, self._runner.context)
+        if self._starts is None:
+            self.ending = conclusion.conclude(ending, self.ledger, *self._method_state())
+        else:
+            self._tally = Tally(self._starts, self.ledger, ending)
+            self.ending = self._tally.ending
         if self._recorder is not None:
             self._recorder.end(self._plain_result(), self._jacobian(), self.ledger.verdict())
 
@@ -230,13 +246,24 @@ class Run:
             runner.iterations,
             surrogate_gain=runner.surrogate_gain,
             noise=runner.context.noise,
-            **conclusion.estimate(self.ledger, self._space, runner.context),
+            **conclusion.estimate(self.ledger, *self._method_state()),
+            **self._minima(),
             n_from_journal=0 if self._recorder is None else self._recorder.count,
             **self._setting.of_result(),
         )
 
     def _jacobian(self) -> Jacobian | None:
-        return conclusion.jacobian(self.ending, self.ledger, self._space, self._runner.context)
+        ending = self.ending if self._tally is None else self._tally.own_ending
+        return conclusion.jacobian(ending, self.ledger, *self._method_state())
+
+    def _method_state(self) -> tuple[SearchSpace, Context]:
+        return self._runner.space, self._runner.context
+
+    def _minima(self) -> dict[str, Any]:
+        if self._starts is None:
+            return fields_of(None, None, None, is_fit=False)
+        records = (self._tally or Tally(self._starts, self.ledger, None)).records()
+        return fields_of(*records, self.names.listed, self._misfit is not None)
 
     def _review(self) -> None:
         limits = self._runner.context.limits
@@ -258,9 +285,12 @@ class Run:
             elif not len(answer.points):
                 answers = []
             elif not self._open_batch(answer):
+                how = "the run carries on from the best of them"
+                if self._starts is not None:
+                    how = "the searches begin again, paying only for points that it does not hold"
                 warn(
                     "The journal was written with other options, workers or library versions. "
-                    "Its evaluations are kept, and the run carries on from the best of them."
+                    f"Its evaluations are kept, and {how}."
                 )
                 self._restart()
                 answers = None

@@ -1,5 +1,6 @@
 """One start of a method: its generator, checked and translated to the user's units."""
 
+import copy
 import inspect
 import reprlib
 from collections.abc import Generator, Sequence
@@ -55,7 +56,7 @@ class Runner:
         loss: Loss | None,
         constraints: Constraints | None = None,
     ) -> None:
-        self._space, self._workers, self._loss = space, workers, loss
+        self.space, self._workers, self._loss = space, workers, loss
         self._method = _read_method(method)
         self._built_in = isinstance(self._method, Method)
         self._constraints = constraints if constraints is not None and constraints.binds else None
@@ -71,6 +72,7 @@ class Runner:
         self._tol = None if tol is None else _checks.positive("tol", tol, or_zero=True)
         self._noise = None if noise is None else _checks.positive("noise", noise, or_zero=True)
         self.seed = _read_seed(random_state)
+        self._stream: int | list[int] = self.seed
         self._warned: set[str] = set()
         self._warnings: list[str] = []
         self.start(None)
@@ -82,7 +84,7 @@ class Runner:
         limited: Vector | None = None,
     ) -> None:
         """Begin afresh: from x0, or from a `known` point, with its residuals and limited values."""
-        space, n = self._space, int(self._space.free.sum())
+        space, n = self.space, int(self.space.free.sum())
         if self._built_in:
             floats = _MATRICES * n * max(n, self._workers)
             require_memory(
@@ -102,7 +104,7 @@ class Runner:
             workers=self._workers,
             tol=self._tol,
             noise=self._noise,
-            rng=np.random.default_rng(self.seed),
+            rng=np.random.default_rng(self._stream),
             magnitudes=space.magnitudes(),
             snap=space.snap,
             resolution=space.resolution,
@@ -123,6 +125,25 @@ class Runner:
         x, fx = (space.x0, None) if known is None else known
         self._steps = _run(self._method, space.to_method(x), fx, self.context)
         self._answered = -1 if known is None else 0
+
+    def fork(
+        self, space: SearchSpace, workers: int, number: int, *, default_method: bool = False
+    ) -> "Runner":
+        """Return the runner of the `number`th search, which has yet to `start`.
+
+        It has random numbers of its own, and repeats no warning that another has given.
+        """
+        other = copy.copy(self)
+        other.space, other._workers = space, workers
+        other._stream = [self.seed, number] if number else self.seed
+        if default_method:
+            other._method = QuasiNewton() if self._loss is None else GaussNewton()
+            other._built_in, other._auto, other._surrogate = True, True, None
+        return other
+
+    def close(self) -> None:
+        """End the method's generator."""
+        self._steps.close()
 
     @property
     def iterations(self) -> int:
@@ -187,7 +208,7 @@ class Runner:
                 f"method yielded an array of shape {points.shape}; it must yield (k, {n}) arrays. "
                 "For one point, use fx = yield from evaluate(x)."
             )
-        full = self._space.to_user(points)
+        full = self.space.to_user(points)
         if not np.isfinite(full).all():
             if self._built_in:
                 return Ending(Status.STALLED, "Stalled: the next step overflows; rescale x or fun.")

@@ -1,5 +1,6 @@
 """The map between the user's variables and those that a method sees."""
 
+import copy
 import reprlib
 from collections.abc import Sequence
 from typing import Any
@@ -61,6 +62,19 @@ class SearchSpace:
         #: The linear constraints; None if there are none, or if no point meets them.
         self.polytope = None if constraints is None else self._enter(constraints)
 
+    def moved_to(self, x0: Vector, unit: float | None = None) -> "SearchSpace":
+        """Return this space for another start; a `unit` makes the sizes that share of the box."""
+        if np.array_equal(x0, self.x0):
+            return self
+        other = copy.copy(self)
+        # The linear constraints leave rounding errors where they mean 0.
+        is_zero = np.abs(x0) <= _NO_SIZE * self._sizes * (self.polytope is not None)
+        other.x0, other._sizes = x0, np.where(is_zero, 0.0, np.abs(x0))
+        if unit is not None:
+            widths = self.upper - self.lower
+            other._sizes = np.where(np.isfinite(widths), unit * widths, other._sizes)
+        return other
+
     def contains(self, x: Vector) -> bool:
         """Say whether the user's point `x` is one that a method may be given."""
         within = ((self.lower <= x) & (x <= self.upper) & ((x > 0) | ~self.log)).all()
@@ -106,7 +120,10 @@ class SearchSpace:
 
     def to_user(self, points: Matrix) -> Matrix:
         """Map a method's points to a new array of the user's: the nearest that may be evaluated."""
-        full = self.unscaled(points)
+        return self.allowed(self.unscaled(points))
+
+    def allowed(self, full: Matrix) -> Matrix:
+        """Move the user's points to the nearest that may be evaluated; `full` is overwritten."""
         if self._bounded:
             np.maximum(full, self.lower, out=full)
             np.minimum(full, self.upper, out=full)

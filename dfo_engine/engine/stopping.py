@@ -19,29 +19,45 @@ _DEFAULT_GRADIENTS = 500
 _SPARE_FAILURES = 30
 # ... and this many rounds, since one wide batch can lie wholly in a forbidden region.
 _FAILED_ROUNDS = 10
+# With several starts, one such streak ends only its search, and so many end the run.
+_FAILED_SEARCHES = 4
 # A fall of this many times the first values' size is no minimum that anyone is looking for.
 _UNBOUNDED = 1e50
 
 _CALLBACK = Ending(Status.CALLBACK, "Stopped by the callback.")
 
 
+def failure_streak(n: int, workers: int) -> int:
+    """Return how many failures in a row end a search."""
+    return max(2 * n + _SPARE_FAILURES, _FAILED_ROUNDS * workers)
+
+
 class StopRules:
     """Decides between batches whether the run ends."""
 
     def __init__(
-        self, n: int, workers: int, max_evals: Any, max_time: Any, f_target: Any, callback: Any
+        self,
+        n: int,
+        workers: int,
+        searches: int,
+        max_evals: Any,
+        max_time: Any,
+        f_target: Any,
+        callback: Any,
     ) -> None:
         #: Whether the budget is the user's own, and so says something of the run's length.
         self.has_own_budget = max_evals is not None
         if max_evals is None:
-            max_evals = _DEFAULT_GRADIENTS * max(n + 1, workers)
+            max_evals = _DEFAULT_GRADIENTS * max(searches * (n + 1), workers)
         self.max_evals = _checks.count("max_evals", max_evals)
         self._max_time = math.inf
         if max_time is not None:
             self._max_time = _checks.positive("max_time", max_time, or_inf=True)
         self._f_target = -math.inf if f_target is None else _checks.real("f_target", f_target)
         self._callback = adapt_callback(callback)
-        self._max_streak = max(2 * n + _SPARE_FAILURES, _FAILED_ROUNDS * workers)
+        self._has_one_start, self._max_streak = searches == 1, failure_streak(n, workers)
+        if searches > 1:
+            self._max_streak = _FAILED_SEARCHES * self._max_streak + searches
         self._first_values = 2 * (n + 1)
         self._started = time.monotonic()
 
@@ -55,7 +71,7 @@ class StopRules:
 
     def from_values(self, ledger: Ledger, first: Entry | None) -> Ending | None:
         """Return the ending that the values call for, given the last batch's `first` entry."""
-        if first is not None and first.purpose == "start" and first.outcome != "ok":
+        if self._has_one_start and first and first.purpose == "start" and first.outcome != "ok":
             return Ending(
                 Status.FAILURES,
                 f"Stopped: the evaluation at x0 failed ({first.reason}). Start from a point "

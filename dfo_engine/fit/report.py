@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dfo_engine.engine.limit_table import HEADER
+from dfo_engine.engine.starts.listing import first_value
 
 # Parameters that are correlated more than this trade off against each other.
 _STRONG = 0.9
@@ -52,10 +53,15 @@ def write_report(fit: Any) -> Report:
     for title, text in facts:
         first, rest = f"{title}:".ljust(indent), " " * indent
         lines.append(textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=rest))
+    minima = ""
+    if fit.get("minima"):
+        shown = ("sum of squares", 2.0) if fit.loss == "linear" else ("cost", 1.0)
+        lines += ["", "Minima:", fit.minima.text(*shown)]
+        minima = _table(fit.minima.cells(*shown))
     report = Report("\n".join(lines))
     report.html = (
         f"<p>{html.escape(fit.message)}</p>{''.join(map(_table, tables))}"
-        f"<table>{''.join(_row(row, 'td') for row in facts)}</table>"
+        f"<table>{''.join(_row(row, 'td') for row in facts)}</table>{minima}"
     )
     return report
 
@@ -87,9 +93,8 @@ def _digits(value: float, count: int) -> str:
 
 
 def _facts(fit: Any) -> list[tuple[str, str]]:
-    history, squares = fit.history, fit.loss == "linear"
-    starts = history.fun[history.purpose == "start"]
-    first, last = (value * (1 + squares) for value in (next(iter(starts), math.nan), fit.cost))
+    squares = fit.loss == "linear"
+    first, last = (value * (1 + squares) for value in (first_value(fit), fit.cost))
     title = "Sum of squares" if squares else f"Cost ({fit.loss})"
     facts = [(title, f"{first:.7g} at the start, {last:.7g} at the end")]
     if math.isfinite(fit.reduced_chi_square):

@@ -45,6 +45,7 @@ def describe_fit(
 ) -> Fit:
     """Add to the result of a run what a fit has."""
     x, loss = result.x, misfit.loss
+    x0 = result.minima[0].x0 if result.minima else x0
     fit = Fit(result, x0=x0.copy(), bounds=np.column_stack([lower, upper]), loss=loss.name)
     fit.active_mask = np.where(lower == upper, 0, (x >= upper).astype(int) - (x <= lower))
     fit.jac = fit.grad = None

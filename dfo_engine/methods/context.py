@@ -27,7 +27,7 @@ class Context:
     lower: Vector
     #: The upper bounds; inf where there is none.
     upper: Vector
-    #: How many points are evaluated at once.
+    #: How many points are evaluated at once. With several starts it changes between batches.
     workers: int
     #: The user's ``tol``, or None.
     tol: float | None

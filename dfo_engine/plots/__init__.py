@@ -2,6 +2,7 @@
 
 from dfo_engine.plots.fit import plot_correlation, plot_fit, plot_residuals
 from dfo_engine.plots.run import plot_convergence, plot_parameters, plot_path
+from dfo_engine.plots.starts import plot_waterfall
 
 __all__ = [
     "plot_convergence",
@@ -10,4 +11,5 @@ __all__ = [
     "plot_parameters",
     "plot_path",
     "plot_residuals",
+    "plot_waterfall",
 ]

@@ -69,7 +69,7 @@ class Logarithms:
             values = yield batch(
                 self.to_outer(np.asarray(asked)), getattr(asked, "purpose", "trial")
             )
-            self.inner.outputs = self._outer.outputs
+            self.inner.outputs, self.inner.workers = self._outer.outputs, self._outer.workers
 
     def _snap(self, z: Matrix) -> Matrix:
         return self.to_inner(self._outer.snap(self.to_outer(z)))
