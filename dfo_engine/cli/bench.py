@@ -21,8 +21,8 @@ _APPLIES_TO = {
     "variant": (None,),
     "workers": (None,),
     "tol": (None,),
-    "rows": ("default", "fits", "constraints"),
-    "peers": ("default", "fits", "constraints"),
+    "rows": ("default", "fits", "constraints", "starts"),
+    "peers": ("default", "fits", "constraints", "starts"),
     "figures": ("paper",),
 }
 
@@ -33,10 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "preset",
         nargs="?",
-        choices=["default", "fits", "constraints", "paper"],
+        choices=["default", "fits", "constraints", "starts", "paper"],
         help="default: the default method against its peers in every regime; "
         "fits: least_squares against its peers; "
         "constraints: minimize with constraints against its peers; "
+        "starts: several starts against global solvers; "
         "paper: the paper's six figures and its claims; none: --solvers on --problems",
     )
     add("--list", action="store_true", help="list solvers, variants, rows, figures and problems")
@@ -49,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rows", nargs="+", metavar="ROW", help="only these rows of a comparison")
     add("--peers", nargs="+", metavar="NAME", help="only these peers of a comparison")
     add("--figures", nargs="+", metavar="NAME", help="only these figures of the paper preset")
-    add("--budget", type=int, default=100, help="in simplex gradients (default: 100)")
+    add("--budget", type=int, help="in simplex gradients (default: 100, and 500 for starts)")
     add("--seed", type=int, default=0, help="of the variants and the perturbed starts (default: 0)")
     add("--jobs", type=int, default=-1, help="processes to use (default: one a core)")
     add(
@@ -77,7 +78,7 @@ def run(namespace: argparse.Namespace) -> int:
     try:
         if not namespace.no_figures:
             _check_matplotlib()
-        studies = {None: _ad_hoc, "constraints": _constraints, "paper": _paper}
+        studies = {None: _ad_hoc, "constraints": _constraints, "starts": _starts, "paper": _paper}
         studies.get(namespace.preset, _comparison)(namespace)
     except BrokenPipeError:
         raise
@@ -102,6 +103,7 @@ def _list() -> None:
     from dfo_engine.benchmark.constrained import PROBLEMS
     from dfo_engine.benchmark.constrained.rows import ROWS as CONSTRAINED_ROWS
     from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
+    from dfo_engine.benchmark.multimodal import report
 
     print("solvers:", *solver_names())
     print("variants:", *variants.VARIANTS)
@@ -109,10 +111,13 @@ def _list() -> None:
     print("rows:", *rows.ROWS)
     print("rows of fits:", *rows.FIT_ROWS)
     print("rows of constraints:", *CONSTRAINED_ROWS)
+    print("rows of starts:", *report.ROWS)
+    print("peers of starts:", *report.PEERS)
     print("figures:", *paper.FIGURES)
     print("problems:", *problem_names())
     print("fits:", *fit_names())
     print("problems with constraints:", *PROBLEMS)
+    print("problems for starts:", *report.PROBLEMS)
 
 
 def _solvers(names: list[str]) -> dict[str, Any]:
@@ -149,7 +154,7 @@ def _common(namespace: argparse.Namespace) -> dict[str, Any]:
             raise ValueError(f"--max-n is {namespace.max_n}, which leaves no problem; raise it.")
     return {
         "problems": problems,
-        "budget": namespace.budget,
+        "budget": 100 if namespace.budget is None else namespace.budget,
         "seed": namespace.seed,
         "store": namespace.store or namespace.output / "store",
         "stored_only": namespace.stored_only,
@@ -169,7 +174,10 @@ def _report(
         )
     summaries = [f"{name}\n\n{study.summary(tol)}" for name, (study, tol) in studies.items()]
     costs = [f"{name}\n\n{study.cost_table(tol)}" for name, (study, tol) in studies.items()]
-    summary = "\n\n".join([*summaries, verdict]).strip()
+    _write(namespace, "\n\n".join([*summaries, verdict]).strip(), costs)
+
+
+def _write(namespace: argparse.Namespace, summary: str, costs: list[str]) -> None:
     prefix = namespace.preset or "study"
     namespace.output.mkdir(parents=True, exist_ok=True)
     (namespace.output / f"{prefix}-summary.txt").write_text(summary + "\n", encoding="utf-8")
@@ -248,6 +256,23 @@ def _constraints(namespace: argparse.Namespace) -> None:
         curves = dict.fromkeys([*names, *row.best_peers()])
         plot = partial(plots.plot_data_profile, solvers=curves)
         _draw(namespace, name, plot, row, row.tol, "rounds" if "stencils" in name else "gradients")
+
+
+def _starts(namespace: argparse.Namespace) -> None:
+    from dfo_engine.benchmark.multimodal.report import BUDGET, report
+
+    tables = report(
+        namespace.problems,
+        namespace.max_n,
+        namespace.rows,
+        namespace.peers,
+        BUDGET if namespace.budget is None else namespace.budget,
+        namespace.seed,
+        store=namespace.store or namespace.output / "store",
+        stored_only=namespace.stored_only,
+        n_jobs=namespace.jobs,
+    )
+    _write(namespace, *tables)
 
 
 def _paper(namespace: argparse.Namespace) -> None:

@@ -1,0 +1,1 @@
+"""Several starts against global solvers, on problems with many minima."""
