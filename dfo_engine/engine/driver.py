@@ -135,12 +135,12 @@ class Driver:
 
         for row, returned in pool.evaluate(points, keep_going, run.seeds()):
             try:
-                run.check([("fun returned", returned)])
+                run.intake.check([("fun returned", returned)])
             except WrongLimits as error:
                 refusals.append(error)
-                run.set_aside(row, *run.score(returned))
+                run.set_aside(row, *run.intake.score(returned))
                 continue
-            outcome, kept = run.score(returned)
+            outcome, kept = run.intake.score(returned)
             if outcome.kind == "ok":
                 run.record(row, outcome, kept)
             else:

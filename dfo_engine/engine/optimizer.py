@@ -125,13 +125,13 @@ class Optimizer:
             values = self._paired(values, outputs)
         sources = [f"values[{k}] of tell is" for k in range(count)]
         outcomes = list(map(self._outcome, range(count), self._run.ask(), values, sources))
-        self._run.check(
+        self._run.intake.check(
             (f"point {k} of tell has" if each.outputs else sources[k], each)
             for k, each in enumerate(outcomes)
         )
         try:
             for row, outcome in enumerate(outcomes):
-                self._run.record(row, *self._run.score(outcome))
+                self._run.record(row, *self._run.intake.score(outcome))
             self._run.proceed()
         except BaseException as error:  # the method's generator cannot be resumed
             self._run.interrupt(error)

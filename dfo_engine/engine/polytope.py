@@ -148,7 +148,7 @@ class Polytope:
         def fault(point: Vector) -> float:
             return float(np.hypot.reduce(weights * self._beyond_rounding(point), initial=0.0))
 
-        for _ in range(len(x)):
+        for _ in range(_PASSES * len(x)):
             if not (now := fault(x)):
                 break
             row = int(np.argmax(weights * self._beyond_rounding(x)))

@@ -1,7 +1,6 @@
 """One run, an evaluation at a time. It owns the budget, the history, the journal and the stop."""
 
 import math
-from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
@@ -15,29 +14,27 @@ from dfo_engine._seeds import seeds_at
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine import conclusion
 from dfo_engine.engine.constraint_arguments import read_constraints
 from dfo_engine.engine.feasibility import ConstrainedLedger
 from dfo_engine.engine.grid import Grid
 from dfo_engine.engine.history import Entry
+from dfo_engine.engine.intake import Intake
 from dfo_engine.engine.journal import Journal, PathLike
 from dfo_engine.engine.journal_format import Record, header_fields, weights_fields
 from dfo_engine.engine.ledger import Ledger
+from dfo_engine.engine.open_batch import OpenBatch
 from dfo_engine.engine.outputs import Outputs
 from dfo_engine.engine.problem import Problem
 from dfo_engine.engine.recorder import Recorder
 from dfo_engine.engine.repeats import Repeats
+from dfo_engine.engine.reporter import Reporter
 from dfo_engine.engine.runner import Request, Runner
 from dfo_engine.engine.series import Series
 from dfo_engine.engine.setting import Setting
 from dfo_engine.engine.space import SearchSpace
 from dfo_engine.engine.starts.interleaver import Interleaver
-from dfo_engine.engine.starts.listing import fields_of
-from dfo_engine.engine.starts.tally import Tally
 from dfo_engine.engine.stopping import StopRules
 from dfo_engine.fit.misfit import Misfit
-from dfo_engine.fit.result import Jacobian, describe_fit
-from dfo_engine.methods.context import Context
 
 
 class Run:
@@ -87,11 +84,9 @@ class Run:
         one = Runner(
             space, method, surrogate, self._workers, tol, noise, random_state, loss, limits
         )
-        self._starts = None if starts is None else Interleaver(one, starts, self._workers, limits)
-        self._runner = self._starts or one
-        self._tally: Tally | None = None
+        self._runner = one if starts is None else Interleaver(one, starts, self._workers, limits)
         #: How many searches there are to be.
-        self.searches = 1 if self._starts is None else self._starts.count
+        self.searches = self._runner.count if isinstance(self._runner, Interleaver) else 1
         self.rules = StopRules(
             n, self._workers, self.searches, max_evals, max_time, f_target, callback
         )
@@ -100,17 +95,15 @@ class Run:
         if limits is not None:
             self.ledger = ConstrainedLedger(*books, limits, judges_rows=space.polytope is None)
             self._problem.include(limits.functions)
+        self.intake = Intake(self.ledger, limits)
+        self._reporter = Reporter(self.ledger, self._runner, space, self._setting)
         #: Why the run ended, once it has.
         self.ending: Ending | None = None
         self._earlier_time = 0.0
 
-        # The open batch: its number, its finished and reused slots, and those still to evaluate.
-        self._number = 0
-        self._request = Request(np.empty((0, len(space.x0))), [])
-        self._asked = self._request.points  # with those that a grid makes repeats
-        self._finished: dict[int, Entry] = {}
-        self._reused: dict[int, Entry] = {}
-        self._pending: Sequence[int] = []
+        #: The number of the open batch in its segment, and its points with a grid's repeats.
+        self._number, self._asked = 0, np.empty((0, len(space.x0)))
+        self._batch = OpenBatch(Request(self._asked, []))
 
         self._recorder: Recorder | None = None
         file = None
@@ -130,69 +123,47 @@ class Run:
     @property
     def nfev(self) -> int:
         """The evaluations so far, those of the open batch included."""
-        return len(self.ledger.entries) + len(self._finished)
+        return len(self.ledger.entries) + len(self._batch.finished)
 
     def ask(self) -> Matrix:
         """Return the points of the open batch that are still to be evaluated."""
-        return self._request.points.take(self._pending, axis=0)
+        return self._batch.request.points[list(self._batch.pending)]
 
     def seeds(self, places: Iterable[int] | None = None) -> list[int]:
         """Return the seeds for some places in the history, or else for the rows of `ask`."""
-        return seeds_at(
-            self._runner.seed, self._places(self._pending) if places is None else places
-        )
+        if places is None:
+            places = self._batch.places(len(self.ledger.entries), self._batch.pending)
+        return seeds_at(self._runner.seed, places)
 
     def successes(self) -> Iterator[tuple[int, Vector, Entry]]:
         """Yield the place, point and entry of each success, those of the open batch included."""
-        slots = sorted(self._finished)
-        points, entries = self._request.points[slots], map(self._finished.__getitem__, slots)
-        rows = chain(self.ledger.rows(), zip(self._places(slots), points, entries, strict=True))
+        slots, points, entries = self._batch.in_order()
+        places = self._batch.places(len(self.ledger.entries), slots)
+        rows = chain(self.ledger.rows(), zip(places, points, entries, strict=True))
         return (row for row in rows if row[2].outcome == "ok")
-
-    def _places(self, slots: Iterable[int]) -> Iterator[int]:
-        first, reused = len(self.ledger.entries), sorted(self._reused)
-        return (first + slot - bisect(reused, slot) for slot in slots)
 
     def is_start(self, row: int) -> bool:
         """Say whether a row of `ask` is x0, without which the run cannot go on."""
-        return self.searches == 1 and self._request.purposes[self._pending[row]] == "start"
-
-    def check(self, outcomes: Iterable[tuple[str, Outcome]]) -> None:
-        """Raise if an outcome, given with the words for its source, is of another shape."""
-        size = None if self.ledger.outputs is None else self.ledger.outputs.size
-        for source, outcome in outcomes:
-            if self._misfit is not None:
-                self._misfit.check(outcome.value, size, source)
-                size = np.size(outcome.value) if np.isfinite(outcome.value).any() else size
-            if self.constraints is not None and outcome.outputs is not None:
-                self.constraints.check(outcome.outputs, source)
-
-    def score(self, outcome: Outcome) -> tuple[Outcome, int | None]:
-        """Return a checked outcome with one number as its value, and the row of its residuals."""
-        value, outputs, reading = outcome.value, self.ledger.outputs, outcome.outputs
-        if self.constraints and reading and (reason := self.constraints.failure(reading)):
-            return Outcome(math.nan, "non-finite", outcome.duration, reason, outputs=reading), None
-        if self._misfit is None or outputs is None or not isinstance(value, np.ndarray):
-            return outcome, None
-        return self._misfit.score(outcome), outputs.add(value) if np.isfinite(value).any() else None
+        batch = self._batch
+        return self.searches == 1 and batch.request.purposes[batch.pending[row]] == "start"
 
     def record(self, row: int, outcome: Outcome, kept: int | None, *, durable: bool = True) -> None:
-        """Keep what `score` returned for one row of `ask`."""
-        slot = self._pending[row]
-        entry = self._finished[slot] = Entry.of(
+        """Keep what `intake` made of the outcome for one row of `ask`."""
+        request, slot = self._batch.request, self._batch.pending[row]
+        entry = self._batch.finished[slot] = Entry.of(
             outcome,
             self.ledger.rounds + 1 + slot // self._workers,
-            self._request.purposes[slot],
+            request.purposes[slot],
             self._earlier_time + self.rules.elapsed(),
             kept,
         )
         if self._recorder is not None and durable:
-            self._recorder.add(Record(self._number, slot, self._request.points[slot], entry))
+            self._recorder.add(Record(self._number, slot, request.points[slot], entry))
 
     def set_aside(self, row: int, outcome: Outcome, kept: int | None) -> None:
         """Keep an evaluation in the journal alone, for a call with other limits."""
         self.record(row, outcome, kept)
-        del self._finished[self._pending[row]]
+        del self._batch.finished[self._batch.pending[row]]
 
     def keep_going(self) -> bool:
         """Say whether a further point of the open batch may start."""
@@ -217,13 +188,10 @@ class Run:
         self.ending = ending
         if self._recorder is not None:
             self._absorb(self._recorder.abandon())
-        if self._starts is None:
-            self.ending = conclusion.conclude(ending, self.ledger, *self._method_state())
-        else:
-            self._tally = Tally(self._starts, self.ledger, ending)
-            self.ending = self._tally.ending
+        self.ending = ending = self._reporter.settle(ending)
         if self._recorder is not None:
-            self._recorder.end(self._plain_result(), self._jacobian(), self.ledger.verdict())
+            result, jacobian = self._reporter.plain(ending), self._reporter.jacobian(ending)
+            self._recorder.end(result, jacobian, self.ledger.verdict())
 
     def release(self) -> None:
         """Let go of the journal without writing to it."""
@@ -232,38 +200,7 @@ class Run:
 
     def result(self) -> OptimizeResult:
         """Return the result; before the end, its ``status`` is None."""
-        result, space = self._plain_result(), self._space
-        if self._misfit is None:
-            return result
-        return describe_fit(
-            result, self._misfit, space.x0, space.lower, space.upper, self._jacobian()
-        )
-
-    def _plain_result(self) -> OptimizeResult:
-        runner = self._runner
-        return self.ledger.result(
-            self.ending,
-            runner.iterations,
-            surrogate_gain=runner.surrogate_gain,
-            noise=runner.context.noise,
-            **conclusion.estimate(self.ledger, *self._method_state()),
-            **self._minima(),
-            n_from_journal=0 if self._recorder is None else self._recorder.count,
-            **self._setting.of_result(),
-        )
-
-    def _jacobian(self) -> Jacobian | None:
-        ending = self.ending if self._tally is None else self._tally.own_ending
-        return conclusion.jacobian(ending, self.ledger, *self._method_state())
-
-    def _method_state(self) -> tuple[SearchSpace, Context]:
-        return self._runner.space, self._runner.context
-
-    def _minima(self) -> dict[str, Any]:
-        if self._starts is None:
-            return fields_of(None, None, None, is_fit=False)
-        records = (self._tally or Tally(self._starts, self.ledger, None)).records()
-        return fields_of(*records, self.names.listed, self._misfit is not None)
+        return self._reporter.whole(self.ending)
 
     def _review(self) -> None:
         limits = self._runner.context.limits
@@ -286,7 +223,7 @@ class Run:
                 answers = []
             elif not self._open_batch(answer):
                 how = "the run carries on from the best of them"
-                if self._starts is not None:
+                if isinstance(self._runner, Interleaver):
                     how = "the searches begin again, paying only for points that it does not hold"
                 warn(
                     "The journal was written with other options, workers or library versions. "
@@ -294,7 +231,7 @@ class Run:
                 )
                 self._restart()
                 answers = None
-            elif self._pending:
+            elif self._batch.pending:
                 return
             else:
                 answers = self._close_batch()
@@ -305,17 +242,7 @@ class Run:
             return self._runner.send(None)
         if self._repeats is not None:
             answers = self._repeats.complete(answers)
-        values = np.array([e.fun if e.outcome == "ok" else math.nan for e in answers])
-        residuals = limited = None
-        if self.constraints is not None:
-            readings = (entry.outputs for entry in answers)
-            limited = np.array(list(map(self.constraints.values, self._asked, readings)))
-            values[np.isnan(limited).any(axis=1)] = math.nan
-            limited[np.isnan(values)] = math.nan
-        if self._misfit is not None:
-            rows = (None if math.isnan(f) else e.row for f, e in zip(values, answers, strict=True))
-            residuals = np.array(list(map(self.ledger.residuals, rows)))
-        return self._runner.send(values, residuals, limited)
+        return self._runner.send(*self.intake.answers(self._asked, answers))
 
     def _replaying(self) -> bool:
         """Say whether the run is known to have gone on from here, so that nothing may stop it."""
@@ -324,21 +251,21 @@ class Run:
     def _open_batch(self, request: Request) -> bool:
         """Make `request` the open batch, unless the journal recorded a different one."""
         self._number += 1
-        missing: Sequence[int] = range(len(request.points))
+        batch = OpenBatch(request)
         if self._recorder is not None:
             known = self._recorder.replay(self._number, request.points)
             if known is None:
                 return False
-            self._finished, self._reused = known
-            missing = [s for s in missing if s not in self._finished and s not in self._reused]
-        self._request = request
-        room = self.rules.max_evals - self.nfev
-        self._pending = missing[: max(room, 0)] if self.keep_going() else []
+            batch.finished, batch.reused = known
+        self._batch = batch
+        if self.keep_going():
+            batch.pending = batch.missing()[: max(self.rules.max_evals - self.nfev, 0)]
         return True
 
     def _close_batch(self) -> list[Entry] | None:
         """Return the batch's entries, or end the run and return None."""
-        size, finished, recorder = len(self._request.points), self._finished, self._recorder
+        batch, recorder = self._batch, self._recorder
+        size, finished = len(batch.request.points), batch.finished
         self._book_finished()
         ending = None
         if recorder is not None and recorder.failure is not None:
@@ -346,7 +273,7 @@ class Run:
             warn(ending.message)
         elif not self._replaying():
             ending = self.rules.from_values(self.ledger, finished.get(0))
-        known = self._reused | finished
+        known = batch.reused | finished
         if ending is None and len(known) < size:
             ending = self.rules.from_limits(self.ledger)
         if ending is not None:
@@ -355,12 +282,10 @@ class Run:
         return [known[slot] for slot in range(size)]
 
     def _book_finished(self) -> None:
-        finished, self._finished = self._finished, {}
-        slots, points = sorted(finished), self._request.points
-        if len(slots) < len(points):
-            points = points[slots]
+        _, points, entries = self._batch.in_order()
+        self._batch.finished = {}
         # Replayed points match this run's, so they too are within the bounds.
-        self.ledger.add(points, [finished[slot] for slot in slots])
+        self.ledger.add(points, entries)
         self._review()
 
     def _resume(self, journal: Journal) -> None:
@@ -375,12 +300,12 @@ class Run:
         self._recorder = recorder = Recorder(journal, weights, self._setting, self._problem)
         self._absorb(recorder.earlier)
         self._recall()
-        self._earlier_time = recorder.time
+        self._earlier_time, self._reporter.n_from_journal = recorder.time, recorder.count
         start = recorder.start
         if recorder.broke_down or (start is not None and not self._space.contains(start[0])):
             self._restart()
         elif start is not None:
-            self._start_from(start)
+            self._runner.start(*self.intake.known(start))
 
     def _restart(self) -> None:
         """Keep every record, and start the method again from the best point."""
@@ -390,7 +315,7 @@ class Run:
         self._recall()
         start = (ledger.best_x, ledger.best_fun) if ledger.best_fun < math.inf else None
         self._recorder.restart(start)
-        self._start_from(start)
+        self._runner.start(*self.intake.known(start))
         self._number = 0
         if (ending := self.rules.from_values(ledger, None)) is not None:
             self.end(ending)
@@ -400,17 +325,6 @@ class Run:
         if self._repeats is not None:
             history = self.ledger.result(None, 0).history
             self._repeats.start_from(history.x, self.ledger.entries)
-
-    def _start_from(self, start: tuple[Vector, float] | None) -> None:
-        if start is None or (self._misfit is None and self.constraints is None):
-            self._runner.start(start)
-        elif (entry := self.ledger.find(start[0])) is None:  # its cost overflows under a new sigma
-            self._runner.start(None)
-        else:
-            x, limits = start[0], self.constraints
-            residuals = None if self._misfit is None else self.ledger.residuals(entry.row)
-            limited = None if limits is None else limits.values(x, entry.outputs)
-            self._runner.start((x, entry.fun), residuals, limited)
 
     def _absorb(self, records: Iterable[Record]) -> None:
         """Count evaluations that the method is not told of."""
