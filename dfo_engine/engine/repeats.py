@@ -8,7 +8,13 @@ from dfo_engine.engine.history import Entry
 from dfo_engine.engine.runner import Request
 
 # Repeats cost no budget, so a method that asks for nothing else must be ended some other way.
-_MAX_IDLE_BATCHES = 500
+MAX_IDLE_BATCHES = 500
+
+IDLE = Ending(
+    Status.STALLED,
+    "Stalled: the method's steps are too small for the formats in which the parameters are "
+    "written. Give the formats more digits.",
+)
 
 
 class Repeats:
@@ -34,12 +40,8 @@ class Repeats:
                 self._fresh.setdefault(key, row)
         rows = list(self._fresh.values())
         self._idle = 0 if rows else self._idle + 1
-        if self._idle > _MAX_IDLE_BATCHES:
-            return Ending(
-                Status.STALLED,
-                "Stalled: the method's steps are too small for the formats in which the parameters "
-                "are written. Give the formats more digits.",
-            )
+        if self._idle > MAX_IDLE_BATCHES and not request.is_shared:
+            return IDLE
         return Request(request.points[rows], [request.purposes[row] for row in rows])
 
     def complete(self, answers: Sequence[Entry]) -> list[Entry]:

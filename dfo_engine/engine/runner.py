@@ -39,6 +39,8 @@ class Request(NamedTuple):
 
     points: Matrix
     purposes: Sequence[str]
+    #: Whether several searches have made it, each of which answers for its own repeats.
+    is_shared: bool = False
 
 
 class Runner:

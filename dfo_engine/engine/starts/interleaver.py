@@ -145,7 +145,7 @@ class Interleaver:
         for job, points in self._round:
             assert job.request is not None
             purposes += job.request.purposes[len(job.answers) :][: len(points)]
-        return Request(np.concatenate([points for _, points in self._round]), purposes)
+        return Request(np.concatenate([points for _, points in self._round]), purposes, True)
 
     def _hand_out(self, values: Vector, outputs: Matrix | None, limited: Matrix | None) -> None:
         asked = np.concatenate([points for _, points in self._round])

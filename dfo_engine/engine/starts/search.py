@@ -8,6 +8,7 @@ import numpy as np
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
 from dfo_engine.engine.conclusion import ASTRAY
+from dfo_engine.engine.repeats import IDLE, MAX_IDLE_BATCHES
 from dfo_engine.engine.runner import Request, Runner
 from dfo_engine.engine.starts.points import WORST, Judge, Point, Rank
 
@@ -17,6 +18,8 @@ _WINDOW = 2
 _PROMISING = 0.5
 # ... or, if it holds that value, below this share of the value and of its whole decrease.
 _POLISHING = 3e-3
+# Whatever its pace, it rests after this many gradients, so that the others have their turn.
+_LONG = 200
 # Values differ if they are this many times the noise apart; a best value is partly luck.
 _NOISE = 6.0
 # They must also differ by this share of the value and of the decrease; a fit stops much sooner.
@@ -40,11 +43,12 @@ class Search:
         #: Whether it was ended on its way into a known minimum.
         self.has_joined = False
         self.request: Request
-        self.nfev = self._streak = self._residuals = 0
+        self.nfev = self._streak = self._idle = self._residuals = 0
         self._window = _WINDOW * (len(runner.context.lower) + 1) + 2
         # The evaluations so far and the best point, after each of the latest batches.
         self._trace = deque([(0, start.x, start.value)])
         self._seen: dict[bytes, Point] = {}
+        self._visited: set[bytes] = set()
         self._keep(start)
         known = None if math.isnan(start.value) else (start.x, start.value)
         runner.start(known, start.residuals, start.limited)
@@ -108,11 +112,13 @@ class Search:
             answer = Ending(
                 Status.FAILURES, f"Stopped: {self._streak} evaluations in a row failed."
             )
-        self._hear(answer)
+        self._hear(IDLE if self._is_idling(points) and isinstance(answer, Request) else answer)
 
     def is_slow(self, best: Rank) -> bool:
         """Say whether the search, at its pace, has little prospect of improving on `best`."""
         count, _, before = self._trace[0]
+        if self.nfev * _WINDOW > _LONG * self._window:
+            return True
         if self.nfev - count < self._window or self._judge.has_limits:
             return False  # on the way to a constraint, the best point tells nothing of the pace
         value = self.point.value
@@ -127,8 +133,16 @@ class Search:
 
     def stop(self, ending: Ending) -> None:
         """End the search, and free what its method holds."""
-        self.ending, self._seen = ending, {}
+        self.ending, self._seen, self._visited = ending, {}, set()
         self.runner.close()
+
+    def _is_idling(self, points: list[Point]) -> bool:
+        """Say whether the method keeps asking for points that a grid answers at no cost."""
+        grid, before = self.runner.space.grid, len(self._visited)
+        if grid is not None and grid.is_coarse and not grid.repeats:
+            self._visited.update(point.x.tobytes() for point in points)
+            self._idle = self._idle + 1 if len(self._visited) == before else 0
+        return self._idle > MAX_IDLE_BATCHES
 
     def _keep(self, point: Point) -> None:
         """Remember a point, if the method may name it as its solution."""

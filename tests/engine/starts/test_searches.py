@@ -8,6 +8,7 @@ import pytest
 import scipy.optimize
 
 from dfo_engine import Optimizer, Status, load_journal, minimize, scipy_method
+from dfo_engine.engine.grid import Grid, Precision
 from dfo_engine.methods import evaluate
 
 BOX = [(-5, 5)] * 2
@@ -126,6 +127,16 @@ def test_the_default_budget_grows_with_the_starts_and_an_endless_search_starves_
     assert not result.minima[0].success and "3 did not finish" in result.message
 
 
+def test_a_search_that_gains_for_ever_lets_the_others_begin():
+    def creeping(x, fx, context):
+        while True:
+            x = 0.99 * x
+            yield from evaluate(x)
+
+    result = minimize(np.sum, [1.0], starts=[[1], [2]], method=creeping)
+    assert min(each.nfev for each in result.searches) > 500
+
+
 def test_workers_that_a_search_frees_go_to_the_others():
     shares = []
 
@@ -232,6 +243,21 @@ def test_a_function_that_works_nowhere_ends_as_with_one_start():
     assert result.status == Status.FAILURES and result.minima == [] and result.nfev < 100
     with pytest.raises(ZeroDivisionError):
         minimize(lambda x: 1 / 0, [1, 1], **ONE)
+
+
+def test_on_a_grid_no_point_is_paid_twice_and_a_search_that_idles_ends_alone():
+    def fun(x):
+        return wells(x)
+
+    def method(x, fx, context):
+        while (x > 0).all():
+            yield from evaluate(x)
+        return (yield from compass(x, fx, context))
+
+    fun.grid = Grid([Precision(decimals=1)] * 2)
+    result = minimize(fun, [1, 1], method=method, **ONE)
+    assert result.success and result.searches[0].status == Status.STALLED
+    assert len(np.unique(result.history.x.round(1), axis=0)) == result.nfev
 
 
 def test_the_status_is_that_of_the_best_search():
