@@ -8,6 +8,7 @@ from dfo_engine import _checks
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
 from dfo_engine.methods.base import Method, Steps
+from dfo_engine.methods.constrained.method import within_limits
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.gauss_newton.logarithms import Logarithms
 from dfo_engine.methods.gauss_newton.search import Search
@@ -19,6 +20,8 @@ from dfo_engine.methods.trust.points import Stencil
 _FAR = 100.0
 # ... if doubling it changes the residuals by less than this share of a typical one.
 _UNNOTICED = 0.1
+# Under constraints gains are shares of the cost; one standard error is more than this share.
+_OF_COST = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +51,9 @@ class GaussNewton(Method):
                 "method is 'gauss-newton', which needs residuals; call least_squares, or pass "
                 "residuals=True to Optimizer."
             )
+        tol = self.tol if context.tol is None else context.tol
+        if context.limits is not None:
+            return (yield from within_limits(x, fx, context, _OF_COST * tol**2))
         logarithms = Logarithms(x, context)
 
         def report(stencil: Stencil, solution: Vector | None) -> None:
@@ -58,12 +64,7 @@ class GaussNewton(Method):
             )
             context.solution = None if solution is None else logarithms.to_outer(solution)
 
-        search = Search(
-            logarithms.inner,
-            logarithms.chosen,
-            self.tol if context.tol is None else context.tol,
-            report,
-        )
+        search = Search(logarithms.inner, logarithms.chosen, tol, report)
         steps = logarithms.translate(search.run(logarithms.to_inner(x), fx))
         ending = yield from without_penalties(steps, x, fx, context)
         if ending.status == Status.CONVERGED and _runs_off(x, search.standing(), context):

@@ -41,21 +41,21 @@ def leave_plateau(
             break
     stranded, idle = False, idle & (rest.x == start) & (rest.value > least)
     for ladder in _ladders(gauge, rest.x, start, idle):
-        found = yield from _climb(gauge, rest, ladder, least)
-        if found is not None and found.value < centre.value - least:
+        felt = yield from _climb(gauge, rest, ladder, least)
+        if felt is not None and felt.value < centre.value - least:
             # The start said nothing about these variables' units.
-            smaller = (start != 0) & idle & (found.x != 0)
-            gauge.scale = np.where(smaller, np.minimum(gauge.scale, np.abs(found.x)), gauge.scale)
+            smaller = (start != 0) & idle & (felt.x != 0)
+            gauge.scale = np.where(smaller, np.minimum(gauge.scale, np.abs(felt.x)), gauge.scale)
             gauge.idle_over = 0 * gauge.idle_over
-            return found, False
-        stranded |= found is not None
+            return felt, False
+        stranded |= felt is not None
     return rest, stranded
 
 
 def _ladders(gauge: Gauge, x: Vector, start: Vector, idle: Mask) -> Iterator[Matrix]:
     """Yield points ever further from `x`: the idle variables go down, up, and then part ways."""
     count = np.count_nonzero(idle)
-    patterns = [-np.ones(len(x)), np.ones(len(x))] if count else []
+    patterns: list[Vector] = [-np.ones(len(x)), np.ones(len(x))] if count else []
     if count > 1:  # only their ratio may matter
         alternate = (-1.0) ** np.cumsum(idle)
         patterns += [alternate, -alternate]

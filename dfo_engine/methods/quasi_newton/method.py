@@ -9,6 +9,7 @@ from dfo_engine import _checks
 from dfo_engine._status import Ending
 from dfo_engine._types import Vector
 from dfo_engine.methods.base import Method, Steps
+from dfo_engine.methods.constrained.method import within_limits
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.penalties import without_penalties
 from dfo_engine.methods.quasi_newton.bfgs import Stop, descend, measure_gradient
@@ -57,6 +58,8 @@ class QuasiNewton(Method):
     def __call__(self, x: Vector, fx: float | None, context: Context) -> Steps[Ending]:
         """Minimise from `x`, whose value is `fx`."""
         watch, tol = Watch(x, fx, context), self.tol if context.tol is None else context.tol
+        if context.limits is not None:
+            return within_limits(x, fx, context, tol)
         return without_penalties(watch.over(_minimise(x, fx, context, tol, watch)), x, fx, context)
 
 

@@ -1,0 +1,1 @@
+"""The search under constraints, for one number and for fits."""

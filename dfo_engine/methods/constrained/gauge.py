@@ -1,0 +1,121 @@
+"""What a search has learned of its variables' units, and of each output's size and noise."""
+
+import numpy as np
+from numpy.linalg import norm
+
+from dfo_engine._types import Matrix, Vector
+from dfo_engine.methods.base import EPS
+from dfo_engine.methods.context import Context
+from dfo_engine.methods.differences import MIN_INTERVAL
+from dfo_engine.methods.gauss_newton.gauge import COARSE, FINE
+from dfo_engine.methods.trust.points import Point
+
+# A variable that starts at 0 matters over at least this share of its range.
+_RANGE = 0.03
+# A unit that changes every output by less than this share of what others do is too small.
+_FAINT = 1e-3
+
+
+class Gauge:
+    """Turns the latest Jacobian into units, errors and intervals.
+
+    Unlike a fit's residuals, the outputs have nothing in common, so each is judged by itself.
+    """
+
+    def __init__(self, context: Context) -> None:
+        assert context.limits is not None
+        self.context, self.limits = context, context.limits
+        self.width = width = context.upper - context.lower
+        guess = np.where(np.isfinite(width), np.maximum(_RANGE * width, 1.0), 1.0)
+        #: The distance over which each variable is believed to matter when it is near 0.
+        self.scale = np.minimum(np.where(context.magnitudes > 0, context.magnitudes, guess), width)
+        #: The user's noise level for f or the residuals.
+        self.given = context.noise
+        #: How many outputs make the cost.
+        self.count = 1
+        #: The standard deviation of each output's error, beyond floating-point rounding.
+        self.noise: Vector = np.zeros(1)
+        #: How large each output is near the iterate.
+        self.usual: Vector | None = None
+        #: Where the noise was last looked for.
+        self.checked: Point | None = None
+        #: The latest derivatives of the outputs.
+        self.jacobian: Matrix | None = None
+        #: The least interval at which each variable has shown an effect, or might.
+        self.least_interval = np.zeros(len(width))
+        #: How much each output's slope changes over a unit, as far as the model has seen.
+        self.bends: Vector = np.zeros(1)
+        self._sign = 1.0
+
+    @property
+    def noisy(self) -> bool:
+        """Whether any output has shown noise."""
+        return bool(self.noise.any())
+
+    def open(self, start: Point) -> None:
+        """Take note of the start, which shows how many outputs there are."""
+        self.count = len(start.outputs) - len(self.limits.low)
+        self.noise, self.bends = np.zeros((2, len(start.outputs)))
+        self.usual = self.pooled(np.abs(start.outputs))
+
+    def learn(self, jacobian: Matrix) -> None:
+        """Take note of a new Jacobian."""
+        if self.jacobian is None:
+            slopes = np.abs(jacobian * self.scale)
+            shares = np.nan_to_num(slopes / slopes.max(axis=1, keepdims=True)).max(axis=0)
+            grown = np.minimum(self.scale / (10 * shares), np.minimum(self.width, 1.0))
+            self.scale = np.where(shares < _FAINT, np.maximum(self.scale, grown), self.scale)
+        self.jacobian = jacobian
+        if self.noisy:
+            self._sign = -self._sign  # two stencils near each other then make central differences
+
+    def units(self, x: Vector) -> Vector:
+        """Return the distance over which each variable matters at `x`."""
+        units = np.minimum(np.maximum(np.abs(x), self.scale), self.width)
+        return np.maximum(units, self.context.resolution(x))
+
+    def slopes(self, x: Vector) -> Vector:
+        """Return how much each output's linear model changes over a unit."""
+        assert self.jacobian is not None
+        return self.pooled(norm(self.jacobian * self.units(x), axis=1))
+
+    def sizes(self, x: Vector) -> Vector:
+        """Return how much each output changes over a unit."""
+        return np.maximum(self.slopes(x), self.bends)
+
+    def rounding(self, point: Point) -> Vector:
+        """Return each output's floating-point error, which its terms' sizes set."""
+        terms = 0 if self.jacobian is None else np.abs(self.jacobian) @ self.units(point.x)
+        return EPS * (np.abs(point.outputs) + terms)
+
+    def error(self, point: Point) -> Vector:
+        """Return each output's whole error."""
+        return self.rounding(point) + self.noise
+
+    def intervals(self, point: Point) -> Vector:
+        """Return the signed step along each variable for differences at `point`."""
+        limits, share = self.limits, FINE
+        if self.jacobian is not None or self.noisy:
+            limited = point.outputs[self.count :]
+            clear = np.minimum(limits.high - limited, limited - limits.low)
+            sizes = self.pooled(np.abs(point.outputs))
+            if self.jacobian is not None:
+                sizes = self.sizes(point.x)
+            matters = np.append(np.ones(self.count, bool), clear < sizes[self.count :])
+            # The best interval if a slope changes by its own size over one unit.
+            levels = (self.pooled(self.error(point)) / sizes)[
+                matters & ((sizes > 0) | (self.noise > 0))
+            ]
+            best = 2 * np.sqrt(levels.max(initial=0.0))
+            share = np.clip(best, FINE, COARSE if self.noisy else FINE**0.5)
+        floor = np.maximum(self.context.resolution(point.x), MIN_INTERVAL * np.abs(point.x))
+        return self._sign * np.maximum(
+            share * self.units(point.x), np.maximum(floor, self.least_interval)
+        )
+
+    def pooled(self, values: Vector) -> Vector:
+        """Return one value an output, with their root mean square for a fit's residuals."""
+        count = self.count
+        if count == 1:
+            return values
+        return np.append(np.full(count, norm(values[:count]) / count**0.5), values[count:])
