@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.linalg import null_space
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from dfo_engine import Status, least_squares, load_journal
 
@@ -54,6 +55,30 @@ def test_a_constraint_may_determine_what_the_data_do_not():
     assert np.isinf(fit_at_start(tied, [[1, 1, 1]]).stderr).tolist() == [True, True, False]
 
 
+def test_rounding_in_a_gradient_ties_no_idle_parameter_to_the_others():
+    fit = fit_at_start(DESIGN * [1, 1, 0], [[1, 1, 1e-12]])
+    assert fit.flags == ["", "", "no effect"] and np.isfinite(fit.stderr[:2]).all()
+
+
 def test_without_the_gradients_of_active_constraints_there_are_no_error_bars():
     fit = fit_at_start(DESIGN, None)
     assert np.isnan(fit.stderr).all() and "constraints are active" in fit.no_errors
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        {"constraints": LinearConstraint([1, 0, 1], 3.8, 3.8), "log": True},
+        {"constraints": NonlinearConstraint(lambda p: (p[0] + p[2]) ** 2, 0, 3.8**2)},
+    ],
+)
+def test_the_default_method_gives_the_errors_of_the_eliminated_fit(limit):
+    hours = np.linspace(0, 4, len(DATA))
+
+    def decay(p):
+        return p[0] * np.exp(-p[1] * hours) + p[2] - (3 * np.exp(-hours) + 1 + 0.02 * DATA)
+
+    fit = least_squares(decay, [2, 0.5, 0.5], **limit)
+    eliminated = least_squares(lambda p: decay([*p, 3.8 - p[0]]), [2, 0.5])
+    np.testing.assert_allclose(fit.stderr, eliminated.stderr[[0, 1, 0]], rtol=0.01)
+    assert fit.success and fit.dof == eliminated.dof

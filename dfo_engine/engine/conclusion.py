@@ -25,10 +25,10 @@ def conclude(ending: Ending, ledger: Ledger, space: SearchSpace, context: Contex
     )
     if not isinstance(ledger, ConstrainedLedger):
         return ending
-    if context.limits is not None and has_solution(ending, ledger, context):
-        if not is_taken and ledger.feasible:
+    if context.limits is not None and ending.status == Status.CONVERGED and ledger.feasible:
+        if context.solution is not None and not is_taken:
             return ASTRAY
-        if is_taken and context.limits.active is not None:
+        if context.limits.active is not None:
             ledger.active = np.array(context.limits.active, dtype=bool)
     return ledger.conclude(ending)
 

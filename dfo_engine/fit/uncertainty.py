@@ -55,11 +55,14 @@ def assess(
     lacks_normals = normals is None and bool(fit.get("active"))
     if measured is not None and not lacks_normals:
         jacobian, error = measured
-        normals = np.empty((0, n)) if normals is None else normals
+        sizes = np.maximum(np.abs(fit.x), np.abs(fit.x0))
+        sizes[sizes == 0] = 1.0
+        normals = np.empty((0, n)) if normals is None else normals * sizes * ~fixed
+        # What rounding leaves in a gradient must not tie a parameter to a constraint.
+        normals *= np.abs(normals) > _DEPENDENT * np.linalg.norm(normals, axis=1)[:, None]
         idle = ~fixed & (np.linalg.norm(jacobian, axis=0) == 0) & ~normals.any(axis=0)
         used = np.flatnonzero(free & ~idle)
-        sizes = np.maximum(np.abs(fit.x), np.abs(fit.x0))[used]
-        norms, ways, held = _ways(jacobian[:, used], normals[:, used], np.where(sizes, sizes, 1.0))
+        norms, ways, held = _ways(jacobian[:, used], normals[:, used], sizes[used])
         inverse[np.ix_(used, used)], tied, rank = _invert(
             jacobian[:, used], error[:, used], norms, ways
         )
@@ -97,9 +100,10 @@ def assess(
 def _ways(jacobian: Matrix, normals: Matrix, sizes: Vector) -> tuple[Vector, Matrix, Mask]:
     """Return the columns' scales, the directions that the constraints leave, and who has none.
 
-    The directions are orthonormal once each parameter is multiplied by its scale.
+    The `normals` are in units of `sizes`. The directions are orthonormal once each parameter is
+    multiplied by its scale.
     """
-    norms, normals = np.linalg.norm(jacobian, axis=0), normals[normals.any(axis=1)] * sizes
+    norms, normals = np.linalg.norm(jacobian, axis=0), normals[normals.any(axis=1)]
     if not len(normals):
         return norms, np.eye(len(norms)), np.zeros(len(norms), bool)
     normals /= np.linalg.norm(normals, axis=1)[:, None]

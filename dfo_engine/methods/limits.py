@@ -40,7 +40,7 @@ class Limits:
     #: How far each output may lie outside its limits and count as feasible. While a method leaves
     #: it None, that is about 1e-8 of the output's size.
     tolerance: Vector | None = None
-    #: Which of the p outputs, and then of the q linear rows, hold ``context.solution`` back.
+    #: Which of the p outputs, and then of the q linear rows, are active, set on convergence.
     active: Mask | None = None
     #: In a fit, the ``(a, n)`` gradients of those, along which the error bars do not extend.
     normals: Matrix | None = None

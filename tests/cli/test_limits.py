@@ -4,6 +4,8 @@ import os
 
 import pytest
 
+from dfo_engine.external.best import ran_at
+
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="the simulator is an sh script")
 
 # A steel cantilever of 2 m under 10 kN.
@@ -52,6 +54,37 @@ def test_check_shows_each_output_beside_its_limits(cli, beam):
         "tip 0.06095238 <= 0.01 violated" in rows and "stress[1] 240 -200 to 200 violated" in rows
     )
     assert "height <= 4 * width 0 <= 0 active" in rows
+
+
+def test_a_killed_study_resumes_to_the_lightest_beam(cli, beam, spawn, wait_until):
+    study = beam()
+    calls, process = study.with_name("calls"), spawn("run", study)
+    wait_until(lambda: calls.exists() and calls.read_text().count("\n") > 4)
+    process.kill()
+    process.wait()
+    assert "height <= 4 * width" in cli("show", study.with_suffix(".jsonl")).out
+    done = cli("run", study, "--json")
+    result, width = done.json(), (3.2e5 / 2.1e11 / 64 / 0.01) ** 0.25
+    assert done.code == 0 and result["feasible"] and result["n_from_journal"] >= 4
+    assert result["parameters"] == pytest.approx({"width": width, "height": 4 * width}, rel=1e-5)
+    active = [each["name"] for each in result["constraints"] if each["active"]]
+    assert active == ["tip", "height <= 4 * width"]
+    points = [tuple(map(float, line.split())) for line in calls.read_text().splitlines()]
+    assert len(points) <= result["nfev"] + 1 and all(h <= 4 * b for b, h in points)
+    assert ran_at(study.with_name("beam-best"), result["parameters"])
+    assert cli("show", study.with_suffix(".jsonl"), "--json").json()["outputs"] == result["outputs"]
+
+    stricter = cli("run", beam("-200, 200", "-50, 50"), "--json").json()
+    assert stricter["n_from_journal"] == result["nfev"] and stricter["success"]
+    assert stricter["outputs"]["stress"] == pytest.approx([50, 25], rel=1e-5)
+
+
+def test_an_infeasible_study_has_its_own_exit_code(cli, beam):
+    done = cli("run", beam("0.005, 0.5", "0.005, 0.1", "0.01]", "0.001]"))
+    assert (
+        done.code == 5 and "Least violating parameters" in done.out and "Best value" not in done.out
+    )
+    assert "infeasible by" in done.err
 
 
 def test_an_output_that_is_missing_fails_the_point(cli, beam):
