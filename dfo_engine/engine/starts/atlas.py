@@ -1,9 +1,11 @@
 """The minima that the searches have reached, and which of them are one."""
 
+import math
+
 import numpy as np
 
 from dfo_engine._status import Ending, Status
-from dfo_engine.engine.starts.ground import FIRST, FURTHER, Ground
+from dfo_engine.engine.starts.ground import FIRST, FURTHER, SAME_VIOLATION, UNEVEN, Ground
 from dfo_engine.engine.starts.points import Box, Task
 from dfo_engine.engine.starts.search import Search
 
@@ -17,8 +19,8 @@ _SAME = 1e-7
 _NEARER = 4.0
 # An end is compared with this many of the nearest minima, and of the nearest of its own value.
 _NEIGHBOURS = 2
-# A valley's floor may be uneven by this many slacks, and by this share of the decrease.
-_UNEVEN, _UNFINISHED = 10.0, 1e-10
+# Values that vanish are level within this share of the decrease.
+_UNFINISHED = 1e-10
 
 _JOINED = Ending(Status.CONVERGED, "Ended early, on its way into a minimum that was known.")
 
@@ -47,8 +49,8 @@ class Minimum:
 def is_level(a: Search, b: Search) -> bool:
     """Say whether two searches have the same value, for all that their methods can tell."""
     if a.rank.violation or b.rank.violation:
-        return a is b
-    slack = _UNEVEN * max(a.slack, b.slack) + _UNFINISHED * min(a.decrease, b.decrease)
+        return math.isclose(a.rank.violation, b.rank.violation, rel_tol=SAME_VIOLATION)
+    slack = UNEVEN * max(a.slack, b.slack) + _UNFINISHED * min(a.decrease, b.decrease)
     return abs(a.point.value - b.point.value) <= slack
 
 
@@ -106,7 +108,8 @@ class Atlas:
             for shares in (FIRST, FURTHER):
                 pairs = yield from self._ground.slopes(pairs, shares)
             self._merge_slopes(search, pairs)
-            if not any(distances[end] <= NEAR and self._are_one(search, end) for end in level):
+            is_placed = any(distances[e] <= NEAR and self._are_one(search, e) for e in level)
+            if not (is_placed or search.rank.violation):
                 for end in level:
                     if not self._are_one(search, end) and (
                         yield from self._ground.valley(search, end)

@@ -15,6 +15,8 @@ from dfo_engine.engine.starts.search import Search
 #: Where the way from one point to a better one is tried. Most hills show at the first place, and
 #: the rim of a small hollow at the next few. None is a simple fraction, which a period could match.
 FIRST, FURTHER = (0.447,), (0.0013, 0.011, 0.07, 0.23, 0.78)
+#: A valley's floor may be uneven by this many slacks, and a violation by this share of itself.
+UNEVEN, SAME_VIOLATION = 10.0, 0.01
 # On a slope, each place has at least this share of the fall that a straight line would give.
 _SAGGING = 0.5
 # Whether a minimum is flat shows in a descent from this share of the way to another ...
@@ -74,9 +76,8 @@ class Ground:
             return True
         rank = min(self._judge.rank(probe, end.tolerance) for end in (worse, better))
         if worse.rank.violation or rank.violation:
-            return bool(better.rank.violation) and rank.violation <= worse.rank.violation * (
-                1 + _FLOOR
-            )
+            most = worse.rank.violation * (1 + SAME_VIOLATION)
+            return bool(better.rank.violation) and rank.violation <= most
         fall = _SAGGING * share * (worse.point.value - better.point.value)
         return probe.value <= worse.point.value - fall + max(worse.slack, better.slack)
 
@@ -93,13 +94,16 @@ class Ground:
             return None if height else start
         search = self._descend(start)
         for _ in range(_BATCHES * (len(start.x) + 1)):
-            if search.ending is not None or self._height(search.point, ends) <= _FLOOR * height:
+            is_down = (
+                not self._judge.has_limits and self._height(search.point, ends) <= _FLOOR * height
+            )
+            if is_down or search.ending is not None:
                 break
             search.tell((yield search.request))
         search.runner.close()
-        below = min(end.point.value - end.slack for end in ends) - search.point.value
-        off = max(self._height(search.point, ends), below)
-        return search.point if off <= math.sqrt(_FLOOR) * height else None
+        off = min(abs(search.point.value - end.point.value) - UNEVEN * end.slack for end in ends)
+        is_level = not search.rank.violation and off <= math.sqrt(_FLOOR) * height
+        return search.point if is_level else None
 
     def _can_move(self, a: Search, b: Search) -> Task[bool]:
         """Say whether the floor at `a` extends some way towards `b`."""

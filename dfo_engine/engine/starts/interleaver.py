@@ -153,7 +153,9 @@ class Interleaver:
         points = list(map(Point, asked, values.tolist(), *rows))
         self._nfev += len(points)
         self._outputs = 0 if outputs is None else outputs.shape[1]
-        self.judge.note(points)
+        if self.judge.note(points):
+            for search in self.searches:
+                search.review()
         self._stray = min([self._stray, *points] if self._stray else points, key=self.judge.rank)
         running = sum(s.ending is None and s not in self._waiting for s in self.searches)
         self._share = max(self._workers // max(running + self._sampler.left, 1), 1)

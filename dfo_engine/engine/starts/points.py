@@ -60,11 +60,13 @@ class Judge:
         limits = self._constraints
         return limits is not None and limits.binds and (limits.p > 0 or not self._has_polytope)
 
-    def note(self, points: Sequence[Point]) -> None:
-        """Learn the sizes of the outputs."""
+    def note(self, points: Sequence[Point]) -> bool:
+        """Learn the sizes of the outputs, and say whether that has changed the violations."""
+        before = self._sizes
         for point in points:
             if point.limited is not None and not math.isnan(point.value):
                 self._sizes = np.maximum(self._sizes, np.abs(point.limited))
+        return not np.array_equal(before, self._sizes)
 
     def rank(self, point: Point, tolerance: Vector | None = None) -> Rank:
         """Return a point's rank, under a method's `tolerance` if it has set one."""

@@ -114,6 +114,11 @@ class Search:
             )
         self._hear(IDLE if self._is_idling(points) and isinstance(answer, Request) else answer)
 
+    def review(self) -> None:
+        """Measure any violation anew, in the judge's latest units."""
+        if self.rank.violation:
+            self._choose([self.point])
+
     def is_slow(self, best: Rank) -> bool:
         """Say whether the search, at its pace, has little prospect of improving on `best`."""
         count, _, before = self._trace[0]

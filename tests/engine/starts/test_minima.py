@@ -128,6 +128,33 @@ def test_the_error_bars_are_those_of_the_best_minimum():
     np.testing.assert_array_equal(cut.stderr, fit.stderr)
 
 
+def test_minima_on_a_curved_constraint():
+    result = minimize(
+        lambda x: (x[0] * x[1] + 0.1 * x[0], [x @ x]),
+        [1, 1],
+        bounds=BOX,
+        output_bounds=[(4, 4)],
+        starts=6,
+    )
+    assert result.success and sum(counts(result)) == 6
+    assert np.array([each.x for each in result.minima]) == pytest.approx(
+        np.array([[-1.44, 1.39], [1.39, -1.44]]), abs=0.01
+    )
+
+
+def test_a_lower_place_that_is_infeasible_comes_after_the_feasible_minima():
+    def fun(x):
+        return x[0], [(x[0] ** 2 - 4) ** 2 - x[0]]
+
+    def stay(x, fx, context):
+        yield x[None]
+        return Status.CONVERGED
+
+    result = minimize(fun, [2], output_bounds=[(None, 0)], starts=[[-2], [2]], method=stay)
+    assert result.success and result.feasible and result.x[0] > 0
+    assert [each.status for each in result.minima] == [Status.CONVERGED, Status.INFEASIBLE]
+
+
 @pytest.mark.parametrize("low", [-np.inf, 1])
 def test_every_point_meets_the_linear_constraints(low):
     plane = LinearConstraint([[1, 1]], low, 1)
