@@ -3,6 +3,7 @@
 import math
 import numbers
 import reprlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,13 @@ def vector(name: str, value: Any) -> Vector:
             f"{name} has shape {array.shape}; it must be one-dimensional. Pass np.ravel({name})."
         )
     return array
+
+
+def sides(pairs: Iterable[Any]) -> tuple[Vector, Vector]:
+    """Return the lows and the highs of (low, high) pairs, with an infinity for each None."""
+    pairs = [(None, None) if pair is None else pair for pair in pairs]
+    lows = np.array([-np.inf if low is None else float(low) for low, _ in pairs])
+    return lows, np.array([np.inf if high is None else float(high) for _, high in pairs])
 
 
 def require_all(name: str, array: Vector, holds: Any, what: str) -> None:

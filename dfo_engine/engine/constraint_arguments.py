@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse import issparse
 
+from dfo_engine import _checks
 from dfo_engine._outcome import CONSTRAINT, OUTPUTS
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
@@ -78,26 +79,21 @@ def _limits(argument: str, given: Any) -> tuple[Vector, Vector, int | None]:
     try:
         entries: list[Any] = [None, None] if given is None else list(given)
         for_all = len(entries) == 2 and all(np.ndim(each) == 0 for each in entries)
-        pairs = [(None, None) if p is None else p for p in ([entries] if for_all else entries)]
-        low = np.array([-np.inf if low is None else float(low) for low, _ in pairs])
-        high = np.array([np.inf if high is None else float(high) for _, high in pairs])
+        low, high = _checks.sides([entries] if for_all else entries)
     except (TypeError, ValueError):
         raise ValueError(
             f"{argument} is {reprlib.repr(given)}; give a (low, high) pair for each output, or one "
             "for all, with None for no limit."
         ) from None
     _require_room(argument, low, high, for_all)
-    return low, high, None if for_all else len(pairs)
+    return low, high, None if for_all else len(low)
 
 
 def _sides(label: str, given: Any) -> tuple[Vector, Vector]:
     """Return the limits of one of SciPy's objects."""
     try:
-        sides = np.broadcast_arrays(np.array(given.lb, object), np.array(given.ub, object))
-        low, high = (
-            np.array([absent if each is None else float(each) for each in side.flat])
-            for side, absent in zip(sides, (-np.inf, np.inf), strict=True)
-        )
+        lb, ub = np.broadcast_arrays(np.array(given.lb, object), np.array(given.ub, object))
+        low, high = _checks.sides(zip(lb.flat, ub.flat, strict=True))
     except (TypeError, ValueError):
         raise ValueError(
             f"{label} has lb={reprlib.repr(given.lb)} and ub={reprlib.repr(given.ub)}; each must "

@@ -15,9 +15,11 @@ from dfo_engine.engine.outputs import Outputs
 from dfo_engine.engine.result import Result
 from dfo_engine.fit.misfit import Misfit
 
-# Unless the method says otherwise, a violation below this share of an output's size is none ...
-_TOLERANCE = 1e-8
-# ... and a value within this share of it from a limit is at that limit.
+# Unless the method says otherwise, a violation is none below this share of its limit (or of 1, or
+# of the largest value if that is less), plus this one of the output's usual size, for rounding.
+# A larger share of that size would let a far start make anything feasible.
+_TOLERANCE, _ROUNDING = 1e-8, 1e-13
+# A value within this share of its size from a limit is at that limit.
 _CLOSE = 1e-6
 
 
@@ -51,6 +53,7 @@ class ConstrainedLedger(Ledger):
         self.feasible = False
         #: The tolerance of each judged value at the last review.
         self.tolerance = np.empty(0)
+        self._units = self.tolerance  # in which violations are compared
         #: Which values the method found active at the best point, if it said.
         self.active: Mask | None = None
         self._candidates: list[_Success] = []
@@ -69,8 +72,10 @@ class ConstrainedLedger(Ledger):
             return
         funs, values = self._funs(), self._values()
         if tolerance is None:
-            tolerance = _TOLERANCE * self._sizes()[: self.judged]
-        self.tolerance = np.fmax(np.broadcast_to(tolerance, self.judged), 0.0)
+            least, usual = self._sizes()[:, : self.judged]
+            self.tolerance, self._units = _TOLERANCE * least + _ROUNDING * usual, usual
+        else:
+            self.tolerance = self._units = np.fmax(np.broadcast_to(tolerance, self.judged), 0.0)
         worst = self._worst(values)
         self._choose(int(np.argmin(np.where(worst == worst.min(), funs, np.inf))))
 
@@ -93,7 +98,7 @@ class ConstrainedLedger(Ledger):
             return Ending(Status.STALLED, "Stalled: the method lost the way to feasible points.")
         if self.feasible:
             return ending
-        row = int(np.argmax(self._in_tolerances(self._values()[self._best])))
+        row = int(np.argmax(self._violations(self._values()[self._best])))
         least = f"x is the least violating one; there {self._limits()[row].breach()}."
         if ending.status == Status.CONVERGED:
             return Ending(Status.INFEASIBLE, f"Infeasible: no point met the constraints. {least}")
@@ -158,32 +163,32 @@ class ConstrainedLedger(Ledger):
         low, high = self.constraints.low, self.constraints.high
         return np.maximum(np.maximum(low - values, values - high), 0.0)
 
-    def _in_tolerances(self, values: Matrix) -> Matrix:
-        """Return each violation in units of its tolerance; 0 where it is within that."""
+    def _violations(self, values: Matrix) -> Matrix:
+        """Return each violation in a unit of its own; 0 where it is within the tolerance."""
         excess = self._excess(values)[..., : self.judged]
         with np.errstate(over="ignore"):
-            ratios = excess / np.maximum(self.tolerance, np.sqrt(np.finfo(float).tiny))
+            ratios = excess / np.maximum(self._units, np.sqrt(np.finfo(float).tiny))
         return np.where(excess > self.tolerance, ratios, 0.0)
 
     def _worst(self, values: Matrix) -> Vector:
-        return self._in_tolerances(values).max(axis=-1, initial=0.0)
+        return self._violations(values).max(axis=-1, initial=0.0)
 
-    def _sizes(self) -> Vector:
-        """Return a size for each value that neither a far start nor convergence to 0 distorts."""
+    def _sizes(self) -> Matrix:
+        """Return a row with a size that each value has at least, and one with its usual size."""
         limits = np.nan_to_num([self.constraints.low, self.constraints.high], posinf=0, neginf=0)
         sizes = np.abs(self._values())
-        seen = np.maximum(np.median(sizes, axis=0), np.minimum(sizes.max(axis=0), 1.0))
+        least = np.maximum(np.minimum(sizes.max(axis=0), 1.0), np.abs(limits).min(axis=0))
         if (rows := self.constraints.rows) is not None:
-            seen[self.constraints.p :] = np.abs(rows.matrix) @ np.abs(self.best_x)
-        return np.maximum(seen, np.abs(limits).min(axis=0))
+            least[self.constraints.p :] = np.abs(rows.matrix) @ np.abs(self.best_x)
+        return np.array([least, np.maximum(least, np.median(sizes, axis=0))])
 
     def _limits(self) -> LimitTable:
         """Return each constraint at the best point."""
         if self._best is None:
             return LimitTable()
         low, high, values = self.constraints.low, self.constraints.high, self._values()[self._best]
-        violated, near = np.zeros(len(values), bool), _CLOSE * self._sizes()
-        violated[: self.judged] = self._in_tolerances(values) > 0
+        violated, near = np.zeros(len(values), bool), _CLOSE * self._sizes()[1]
+        violated[: self.judged] = self._violations(values) > 0
         near[: self.judged] = np.maximum(near[: self.judged], 2 * self.tolerance)
         active = np.minimum(values - low, high - values) <= near
         if self.active is not None:

@@ -12,7 +12,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from dfo_engine._status import Ending, Status
+from dfo_engine._types import Vector
 from dfo_engine._warn import warn
+from dfo_engine.engine.constraints import Constraints
 from dfo_engine.engine.feasibility import ConstrainedLedger
 from dfo_engine.engine.journal_format import (
     Contents,
@@ -25,10 +27,10 @@ from dfo_engine.engine.journal_format import (
 )
 from dfo_engine.engine.ledger import Ledger
 from dfo_engine.engine.outputs import Outputs
-from dfo_engine.engine.polytope import Rows
 from dfo_engine.engine.problem import check_problem
 from dfo_engine.engine.setting import Setting
 from dfo_engine.engine.starts.listing import fields_of
+from dfo_engine.fit.misfit import Misfit
 from dfo_engine.fit.result import describe_fit
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -158,29 +160,7 @@ def load_journal(path: PathLike) -> OptimizeResult:
         if misfit.loss.name != "unknown":
             contents.rescore(misfit)
     setting = Setting.from_json(contents.setting, len(x0))
-    ledger = Ledger(x0, header.get("names"), misfit, contents.outputs)
-    rows, tolerance = None, None
-    if (constraints := setting.constraints) is not None:
-        # Limits that do not fit the outputs ended the run with an error; the evaluations stand.
-        with contextlib.suppress(JournalError):
-            contents.require_outputs(constraints, os.fspath(path))
-            tolerance = np.array(end["tolerance"]) if end.get("active") else None
-            judges_rows = tolerance is None or len(tolerance) > constraints.p
-            ledger = ConstrainedLedger(
-                x0,
-                header.get("names"),
-                misfit,
-                contents.outputs,
-                constraints,
-                judges_rows=judges_rows,
-            )
-            ledger.active = None if tolerance is None else np.array(end["active"])
-            rows = None if judges_rows else constraints.rows
-    for segment in contents.segments:
-        for record in segment.in_order():
-            is_kept = rows is None or (rows.excess(record.x) <= _slack(rows, end)).all()
-            ledger.add(record.x[None], [record.entry], eligible=bool(is_kept))
-    ledger.review(tolerance)
+    ledger = _ledger_of(contents, x0, misfit, setting.constraints)
     if end.get("fun") is not None:  # the lowest value may lie outside the last run's bounds
         ledger.prefer(np.array(end["x"]))
     result = ledger.result(
@@ -201,10 +181,30 @@ def load_journal(path: PathLike) -> OptimizeResult:
     return describe_fit(result, misfit, np.clip(x0, lower, upper), lower, upper, read_jacobian(end))
 
 
-def _slack(rows: Rows, end: dict[str, Any]) -> Any:
-    """Return the violation of linear rows that a run's own best point shows to be unavoidable."""
-    x = np.array(end["x"])
-    return rows.excess(x) + _ROUNDING * np.abs(rows.matrix) @ np.abs(x)
+def _ledger_of(
+    contents: Contents, x0: Vector, misfit: Misfit | None, constraints: Constraints | None
+) -> Ledger:
+    """Return a journal's evaluations, judged as its last run judged them if that has ended."""
+    books, end = (x0, (contents.header or {}).get("names"), misfit, contents.outputs), contents.end
+    ledger, tolerance, rows = Ledger(*books), None, None
+    if constraints is not None:
+        # Limits that do not fit the outputs ended the run with an error; the evaluations stand.
+        with contextlib.suppress(JournalError):
+            contents.require_outputs(constraints, "")
+            tolerance = np.array(end["tolerance"]) if end and end.get("active") else None
+            judges_rows = tolerance is None or len(tolerance) > constraints.p
+            ledger = ConstrainedLedger(*books, constraints, judges_rows=judges_rows)
+            if end and tolerance is not None:
+                ledger.active = np.array(end["active"])
+                rows, best = None if judges_rows else constraints.rows, np.array(end["x"])
+    if rows is not None:  # the best point shows what violation a grid makes unavoidable
+        slack = rows.excess(best) + _ROUNDING * np.abs(rows.matrix) @ np.abs(best)
+    for segment in contents.segments:
+        for _, _, x, entry in segment.in_order():
+            is_kept = rows is None or bool((rows.excess(x) <= slack).all())
+            ledger.add(x[None], [entry], eligible=is_kept)
+    ledger.review(tolerance)
+    return ledger
 
 
 def _lock(file: int, path: str) -> None:

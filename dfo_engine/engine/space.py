@@ -236,9 +236,8 @@ def _read_bounds(bounds: Any, n: int, names: Names) -> tuple[Vector, Vector]:
             lows, highs = (side.tolist() for side in np.broadcast_arrays(bounds.lb, bounds.ub))
             pairs = list(zip(lows, highs, strict=True)) * (n if len(lows) == 1 else 1)
         else:
-            pairs = [(None, None) if pair is None else pair for pair in bounds]
-        lower = np.array([-np.inf if low is None else float(low) for low, _ in pairs])
-        upper = np.array([np.inf if high is None else float(high) for _, high in pairs])
+            pairs = list(bounds)
+        lower, upper = _checks.sides(pairs)
     except (TypeError, ValueError):
         raise ValueError(
             f"bounds is {reprlib.repr(given)}; it must be a scipy.optimize.Bounds or one "

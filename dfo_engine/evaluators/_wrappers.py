@@ -105,7 +105,10 @@ class Measured(Wrapper):
                     f"{source} as a dict, so output_bounds must be one too, such as "
                     f"{{{next(iter(outputs), 'stress')!r}: (None, 1.0)}}."
                 )
-            return {OUTPUTS: np.atleast_1d(as_outputs(outputs, source))}
+            with suppress(TypeError):
+                return {OUTPUTS: np.atleast_1d(as_outputs(outputs, source))}
+            pieces = outputs if isinstance(outputs, list | tuple) else [outputs]  # of unlike sizes
+            return {OUTPUTS: np.hstack([as_outputs(each, source) for each in pieces])}
         if _is_failure(outputs):
             return dict.fromkeys(self._wanted, math.nan)
         if not hasattr(outputs, "items"):

@@ -38,7 +38,7 @@ class Limits:
     linear: Linear | None
 
     #: How far each output may lie outside its limits and count as feasible. While a method leaves
-    #: it None, that is about 1e-8 of the output's size.
+    #: it None, that is about 1e-8 of the limit, or of 1 for a limit of 0.
     tolerance: Vector | None = None
     #: Which of the p outputs, and then of the q linear rows, are active, set on convergence.
     active: Mask | None = None

@@ -35,6 +35,11 @@ def test_output_bounds_are_pairs_one_pair_or_bounds(limits, low, high):
     assert table(result) == list(zip(names, [1, 2, 3], low, high, strict=True))
 
 
+def test_arrays_and_numbers_in_one_list_are_joined():
+    result = minimize(lambda x: (0, [x, 3, [[4]]]), [1, 2], output_bounds=(0, 9), max_evals=1)
+    assert result.outputs.tolist() == [1, 2, 3, 4]
+
+
 def test_outputs_and_parameters_may_have_names(visit):
     def fun(p):
         return p["a"], {"note": "fine", "spare": np.nan, "tip": p["b"], "bars": [p["a"], -p["a"]]}

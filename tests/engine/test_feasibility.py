@@ -69,6 +69,12 @@ def test_without_a_feasible_point_the_least_violating_is_reported_whatever_the_s
     assert result.status == Status.MAX_EVALS and "No point was feasible" in result.message
 
 
+def test_a_far_start_does_not_loosen_the_default_tolerance(visit):
+    method = visit([[2e10], [3e10], [5]])
+    result = minimize(lambda x: (x[0], x), [1e10], output_bounds=(None, 0), method=method)
+    assert result.status == Status.INFEASIBLE and result.x == [5]
+
+
 def test_a_fit_takes_residuals_and_outputs(visit):
     method = visit([[3], [2]])
     fit = least_squares(lambda x: (x - [3, 3], x), [1], output_bounds=[(0, 2)], method=method)
