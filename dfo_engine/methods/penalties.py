@@ -68,7 +68,7 @@ class _Screen:
 
     def judge(self, x: Vector, value: float, shown: float) -> tuple[bool, bool]:
         """Say whether a value is likely a penalty, and whether surely; fun returned `shown`."""
-        is_round, high = _is_round(shown), value > _ABOVE * self._first
+        is_round, high = is_round_number(shown), value > _ABOVE * self._first
         if not (high or is_round):
             return False, False
         evident = value > _EVIDENT * max(self._first, abs(self._best))
@@ -91,7 +91,7 @@ class _Screen:
         return recurs or is_short or (is_round and high) or value >= self._cliff, sure
 
 
-def _is_round(value: float) -> bool:
+def is_round_number(value: float) -> bool:
     """Say whether `value` is like 1e10, 1e10 + violation, 9999 or the largest float."""
     power = 10.0 ** min(round(math.log10(max(value, 1.0))), 308)
     near = 0 < value - power <= _ADDED * power and _ADDED * power >= _LEAST

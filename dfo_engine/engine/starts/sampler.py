@@ -91,6 +91,7 @@ class Sampler:
         if count <= 0 and row is not None:
             yield from self._look_for_hill(row)
             return
+        varies &= count > 0  # the variations are paid for, and none will do
         if room is not None:
             useful = count if varies else self.left * self._price() - self._credit[False]
             count = min(max(count, useful), room)

@@ -59,15 +59,11 @@ def descend(model: Model, merit: Merit, region: Region) -> Plan:
         limits, cost = _Limits(merit, jacobian), merit.expand(outputs, jacobian)
         pull, violation = merit.pull(outputs), merit.violation(outputs)
         if not count:  # the limits' curvature needs their multipliers
-            multipliers = limits.solve(cost, outputs, box, inner)[1]
+            move, multipliers = limits.solve(cost, outputs, box, inner)
             price = _SLIGHT * float(norm(pull @ jacobian[: merit.costed])) or 1.0
             if merit.loss is None:  # a fit's curvature is known from the start
                 left = np.append(pull, multipliers) @ jacobian
-                damping = (
-                    _DAMPING
-                    * float(norm(left[np.where(left > 0, box[0] < 0, box[1] > 0)]))
-                    / radius
-                )
+                damping = _DAMPING * float(norm(left * move)) / radius**2
         bend = damping * np.eye(n) + model.hessian(step, np.append(pull, multipliers))
         cost = cost._replace(gradient=cost.gradient + damping * step, hessian=cost.hessian + bend)
         normal = box if count and violation < _SLIGHT * radius else inner
@@ -83,7 +79,7 @@ def descend(model: Model, merit: Merit, region: Region) -> Plan:
                 if relief > _SLIGHT**3 * radius
                 else 0
             )
-            price = max(price, MARKUP * max(needed, float(norm(found / merit.weights))))
+            price = max(price, MARKUP * max(float(needed), float(norm(found / merit.weights))))
             there = model.value(target)
             if merit.violation(there) > violation - relief + _SLIGHT**4 * radius:
                 # Follow curved limits: take back what the linear model did not foresee.

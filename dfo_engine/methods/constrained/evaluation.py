@@ -7,7 +7,7 @@ import numpy as np
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.constrained.gauge import Gauge
-from dfo_engine.methods.penalties import _is_round
+from dfo_engine.methods.penalties import is_round_number
 from dfo_engine.methods.trust.points import Point
 
 # A round output is a penalty if it is this many times those of the iterate, and their slopes.
@@ -31,7 +31,7 @@ def last_batch(points: Matrix, values: Vector, gauge: Gauge) -> list[Point]:
     )
     usual = np.abs(outputs[0]) if gauge.usual is None else gauge.usual
     for row, column in np.argwhere((np.abs(outputs) > _ABOVE * usual) & (usual > 0)):
-        if _is_round(abs(shown := float(outputs[row, column]))):
+        if is_round_number(abs(shown := float(outputs[row, column]))):
             values[row] = math.nan
             context.warn(
                 "penalty",

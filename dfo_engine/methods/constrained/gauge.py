@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import norm
 
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import EPS
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import MIN_INTERVAL
@@ -14,6 +14,12 @@ from dfo_engine.methods.trust.points import Point
 _RANGE = 0.03
 # A unit that changes every output by less than this share of what others do is too small.
 _FAINT = 1e-3
+# One over which an output bends this many times more than it changes is too large ...
+_BENT = 30.0
+# ... but stays above this share of its first size, or of 1, lest it vanish with its variable.
+_SHRUNK = 1e-2
+# If an output bends this much within the first few Jacobians, a variable's 0 means nothing.
+_SHIFTED, _EARLY = 1e4, 4
 
 
 class Gauge:
@@ -29,6 +35,9 @@ class Gauge:
         guess = np.where(np.isfinite(width), np.maximum(_RANGE * width, 1.0), 1.0)
         #: The distance over which each variable is believed to matter when it is near 0.
         self.scale = np.minimum(np.where(context.magnitudes > 0, context.magnitudes, guess), width)
+        # A unit also grows with the distance from this point.
+        self._origin = np.zeros(len(width))
+        self._first, self._jacobians = self.scale, 0
         #: The user's noise level for f or the residuals.
         self.given = context.noise
         #: How many outputs make the cost.
@@ -52,26 +61,55 @@ class Gauge:
         """Whether any output has shown noise."""
         return bool(self.noise.any())
 
+    def begin(self, x: Vector) -> None:
+        """Measure from `x` those variables that the user has given a size far below their value."""
+        sizes = self.context.magnitudes
+        self._origin = np.where((sizes > 0) & (_BENT * sizes < np.abs(x)), x, 0.0)
+
     def open(self, start: Point) -> None:
         """Take note of the start, which shows how many outputs there are."""
         self.count = len(start.outputs) - len(self.limits.low)
         self.noise, self.bends = np.zeros((2, len(start.outputs)))
         self.usual = self.pooled(np.abs(start.outputs))
 
-    def learn(self, jacobian: Matrix) -> None:
+    def learn(self, x: Vector, jacobian: Matrix) -> None:
         """Take note of a new Jacobian."""
-        if self.jacobian is None:
-            slopes = np.abs(jacobian * self.scale)
-            shares = np.nan_to_num(slopes / slopes.max(axis=1, keepdims=True)).max(axis=0)
-            grown = np.minimum(self.scale / (10 * shares), np.minimum(self.width, 1.0))
-            self.scale = np.where(shares < _FAINT, np.maximum(self.scale, grown), self.scale)
-        self.jacobian = jacobian
+        slopes = np.abs(jacobian * self.units(x))
+        shares = np.nan_to_num(slopes / slopes.max(axis=1, keepdims=True)).max(axis=0)
+        largest = np.maximum(self._first, np.minimum(self.width, 1.0))
+        grown = np.maximum(self.scale, np.minimum(self.scale / (10 * shares), largest))
+        # Later on a slope may vanish at the minimum, so only a unit that was shrunk grows back.
+        grown = grown if self.jacobian is None else np.minimum(grown, self._first)
+        self.scale = np.where(shares < _FAINT, np.maximum(grown, self.scale), self.scale)
+        self.jacobian, self._jacobians = jacobian, self._jacobians + 1
         if self.noisy:
             self._sign = -self._sign  # two stencils near each other then make central differences
 
+    def shrink(self, point: Point, diagonal: Matrix) -> bool:
+        """Shorten the units that the outputs' curvatures show to be too long; say if any were.
+
+        `diagonal` has the second derivatives along each unit. After a far start, or for a date,
+        the size of x0 says little.
+        """
+        assert self.jacobian is not None
+        x, units = point.x, self.units(point.x)
+        ratios = np.nan_to_num(self.bends / (self.slopes(x) + self.pooled(np.abs(point.outputs))))
+        ratios *= self._matters(point, self.sizes(x))
+        if not (ratio := ratios.max()) > _BENT:
+            return False
+        rows = ratios == ratio
+        parts = norm(diagonal[rows], axis=0), norm(self.jacobian[rows], axis=0) * units
+        blamed = np.any([part > part.max() / 3 for part in parts], axis=0)
+        wanted = np.maximum(units * np.sqrt(3 / ratio), _SHRUNK * np.minimum(self._first, 1))
+        wanted = np.maximum(wanted, MIN_INTERVAL / _SHRUNK * np.abs(x))
+        self.scale = np.where(blamed, np.minimum(self.scale, wanted), self.scale)
+        if ratio > _SHIFTED and (self._jacobians <= _EARLY or self._origin.any()):
+            self._origin = np.where(blamed, x, self._origin)
+        return bool((self.units(x) < units / 2).any())
+
     def units(self, x: Vector) -> Vector:
         """Return the distance over which each variable matters at `x`."""
-        units = np.minimum(np.maximum(np.abs(x), self.scale), self.width)
+        units = np.minimum(np.maximum(np.abs(x - self._origin), self.scale), self.width)
         return np.maximum(units, self.context.resolution(x))
 
     def slopes(self, x: Vector) -> Vector:
@@ -94,14 +132,12 @@ class Gauge:
 
     def intervals(self, point: Point) -> Vector:
         """Return the signed step along each variable for differences at `point`."""
-        limits, share = self.limits, FINE
+        share = FINE
         if self.jacobian is not None or self.noisy:
-            limited = point.outputs[self.count :]
-            clear = np.minimum(limits.high - limited, limited - limits.low)
             sizes = self.pooled(np.abs(point.outputs))
             if self.jacobian is not None:
                 sizes = self.sizes(point.x)
-            matters = np.append(np.ones(self.count, bool), clear < sizes[self.count :])
+            matters = self._matters(point, sizes)
             # The best interval if a slope changes by its own size over one unit.
             levels = (self.pooled(self.error(point)) / sizes)[
                 matters & ((sizes > 0) | (self.noise > 0))
@@ -112,6 +148,12 @@ class Gauge:
         return self._sign * np.maximum(
             share * self.units(point.x), np.maximum(floor, self.least_interval)
         )
+
+    def _matters(self, point: Point, sizes: Vector) -> Mask:
+        """Return the outputs that make the cost, and those within their size of a limit."""
+        limited = point.outputs[self.count :]
+        clear = np.minimum(self.limits.high - limited, limited - self.limits.low)
+        return np.append(np.ones(self.count, bool), clear < sizes[self.count :])
 
     def pooled(self, values: Vector) -> Vector:
         """Return one value an output, with their root mean square for a fit's residuals."""

@@ -41,6 +41,8 @@ def look(rest: Rest, path: list[Vector]) -> Steps[Point | None]:
     if rest.slope * REACH > _PROMISE * rest.least:  # has the model overrated the curvature?
         radius = _PROMISE * rest.least / rest.slope / len(x)
         points = np.vstack([points, now.reach(now.propose(now.region(radius), rest.linear).step)])
+    if rest.tempted:
+        points = np.vstack([points, now.reach(rest.proposal.step)])
     for _ in range(2):
         if not (found := (yield from _try(now, points))):
             break

@@ -44,7 +44,8 @@ class OutputModel:
         self._kernels: list[tuple[Mask, Kernel]] = []
         #: How much each output's slope changes over a unit.
         self.bends = np.zeros(len(sizes))
-        self._diagonal = np.zeros((len(sizes), len(units)))
+        #: The part of their second derivatives that belongs to single variables.
+        self.diagonal = np.zeros((len(sizes), len(units)))
 
         # A chord runs from the centre to each trial, and from each stencil's centre to its tips.
         loose = [*samples.points, *(each.centre for each in samples.stencils)]
@@ -74,7 +75,8 @@ class OutputModel:
         apart = np.maximum(
             norm(bases + spans / 2 - (last.centre.x - centre.x) / units, axis=1), _CLOSE
         )
-        bends = (np.abs(slopes) - 4 * error / lengths[:, None]) / apart[:, None]
+        spans_seen = np.maximum(lengths, _CLOSE * gauge.noisy)
+        bends = (np.abs(slopes) * lengths[:, None] - 4 * error) / (apart * spans_seen)[:, None]
         self.bends = gauge.pooled(bends.max(axis=0).clip(0))
         heights = np.maximum(sizes / len(units) ** 0.5, self.bends)
         levels = np.nan_to_num(error / np.maximum(heights, error))
@@ -87,7 +89,7 @@ class OutputModel:
             kernel = Kernel(
                 chords, slopes[:, members], prior, level**2 * shared + spread @ squares.T
             )
-            self._diagonal[members] = kernel.weigh(spread).T
+            self.diagonal[members] = kernel.weigh(spread).T
             self._kernels.append((members, kernel))
             if rank > 2 * np.log10(_EXACT):
                 self._outputs = self._outputs.copy()
@@ -95,21 +97,21 @@ class OutputModel:
 
     def value(self, step: Vector) -> Vector:
         """Return the outputs."""
-        outputs = self._outputs + self._slopes @ step + self._diagonal @ step**2 / 2
+        outputs = self._outputs + self._slopes @ step + self.diagonal @ step**2 / 2
         for members, kernel in self._kernels:
             outputs[members] += kernel.value(step)
         return outputs
 
     def jacobian(self, step: Vector) -> Matrix:
         """Return their derivatives."""
-        slopes = self._slopes + self._diagonal * step
+        slopes = self._slopes + self.diagonal * step
         for members, kernel in self._kernels:
             slopes[members] += kernel.jacobian(step)
         return slopes
 
     def hessian(self, step: Vector, mixture: Vector) -> Matrix:
         """Return the second derivatives of ``mixture @ outputs``."""
-        hessian = np.diag(mixture @ self._diagonal)
+        hessian = np.diag(mixture @ self.diagonal)
         for members, kernel in self._kernels:
             hessian += kernel.hessian(step, mixture[members])
         return hessian

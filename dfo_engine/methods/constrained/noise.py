@@ -65,39 +65,31 @@ def measure_noise(gauge: Gauge, centre: Point) -> Steps[bool]:
         noise[:count] = gauge.given
     gauge.noise, gauge.context.noise = noise, float(gauge.pooled(noise)[0])
     after = gauge.pooled(gauge.error(centre))
+    gauge.bends = np.where(after > 3 * before, 0.0, gauge.bends)  # it was the noise that bent
     return bool(((after > 3 * before) | (before > 3 * after)).any())
 
 
 def _table(gauge: Gauge, centre: Point, spacing: float) -> Steps[tuple[Vector, Mask, Mask] | None]:
     """Return each output's scatter on a line, whether it moves, and whether that is plain noise."""
-    context, x = gauge.context, centre.x
-    span = PLACES[-1] * np.maximum(spacing * gauge.units(x), 2 * context.resolution(x))
+    context, x, grid = gauge.context, centre.x, gauge.context.resolution(centre.x)
+    # Equal steps keep to a grid, so that its rounding does not pass for noise.
+    along = np.arange(len(PLACES), dtype=float) if grid.any() else PLACES
+    span = along[-1] * np.maximum(spacing * gauge.units(x), 2 * grid)
+    inwards = np.where(context.upper - x > x - context.lower, 1, -1)
     for _ in range(3):
         way = span * context.rng.uniform(0.5, 1.0, len(x)) * context.rng.choice([-1, 1], len(x))
-        ends = (
-            place(
-                x
-                + np.array(
-                    [
-                        way,
-                        -way,
-                        np.where(context.upper - x > x - context.lower, 1, -1) * np.abs(way),
-                    ]
-                ),
-                context,
-            )
-            - x
-        )
-        step = ends[np.abs(ends / span).sum(axis=1).argmax()] / PLACES[-1]
+        ends = place(x + np.array([way, -way, inwards * np.abs(way)]), context) - x
+        step = ends[np.abs(ends / span).sum(axis=1).argmax()] / along[-1]
+        step = np.where(grid > 0, np.trunc(step / grid * (1 + FINE)) * grid, step)
         if not step.any():
             return None
-        line = x + PLACES[:, None] * step
+        line = x + along[:, None] * step
         points = [centre, *(yield from sample(place(line[1:], context), "noise", gauge))]
         good = np.array([not has_failed(point) for point in points])
         if good.sum() < 5:
             continue
         places, rises = (
-            PLACES[good],
+            along[good],
             (np.array([point.outputs for point in points]) - centre.outputs)[good],
         )
         moving = (np.diff(rises, axis=0) != 0).mean(axis=0) > 0.7
@@ -108,5 +100,10 @@ def _table(gauge: Gauge, centre: Point, spacing: float) -> Steps[tuple[Vector, M
         spread = scatter(places, rises, 2)
         floor = gauge.rounding(centre) + EPS * np.abs(rises).max(axis=0) / spacing
         plain = gauge.pooled(spread) > _AGREE * gauge.pooled(scatter(places, rises, 1))
+        if (grid > spacing / _RATIO * gauge.units(x)).any():  # no closer table can tell
+            spread *= (
+                gauge.pooled(spread)
+                > gauge.pooled(np.abs(rises).max(axis=0)) * (span / gauge.units(x)).max() ** 2 / 10
+            )
         return spread * (gauge.pooled(spread) > _ROUNDING * gauge.pooled(floor)), moving, plain
     return None

@@ -9,6 +9,7 @@ from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.constrained.standing import Standing
 from dfo_engine.methods.constrained.stencil import Stencil
+from dfo_engine.methods.gauss_newton.gauge import FINE
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.probes import singular
 
@@ -18,6 +19,8 @@ REACH = 0.1
 _LEVEL = 1e-3
 # ... or below what the curvature makes of this many intervals, or this many times its error.
 _INTERVALS, _ERRORS = 30.0, 4.0
+# It must be this much lower still if the model expects a gain that no step has found.
+_TEMPTED = 0.01
 
 INFEASIBLE = Ending(
     Status.INFEASIBLE, "Infeasible: no step lessens the violation of the constraints."
@@ -42,9 +45,13 @@ class _Measured(NamedTuple):
 
 
 class Rest:
-    """A standing with a fresh stencil, tested by the conditions of Karush, Kuhn and Tucker."""
+    """A standing with a fresh stencil, tested by the conditions of Karush, Kuhn and Tucker.
 
-    def __init__(self, now: Standing, stencil: Stencil) -> None:
+    The standing has no wall, whose place is a guess; `failing` says that steps have just failed.
+    """
+
+    def __init__(self, now: Standing, stencil: Stencil, failing: bool) -> None:
+        self._failing = failing
         self.now, self.here, self._stencil = now, now.here, stencil
         gauge, x = now.gauge, now.here.x
         self.feasible, self.noisy = now.is_feasible(now.here), gauge.noisy
@@ -63,10 +70,12 @@ class Rest:
         self.slope = gain / radius / len(x)
         bend = now.bend + float(np.abs(proposal.multipliers) @ gauge.bends[gauge.count :])
         bias = min(_INTERVALS * interval, max(interval, _LEVEL))
-        self._level = max(_LEVEL * now.scale, bias * bend, _ERRORS * proposal.jitter / interval)
         gain = proposal.gain + float(proposal.multipliers @ now.merit.excess(now.outputs))
-        self.stationary = self.slope <= self._level and gain <= max(
-            self.least, _LEVEL**2 * now.scale
+        #: Whether the model still expects a gain further out.
+        self.tempted = gain > max(self.least, _LEVEL**2 * now.scale)
+        level = _LEVEL * now.scale * (_TEMPTED if self.tempted else 1)
+        self.stationary = self.slope <= max(
+            level, bias * bend, _ERRORS * proposal.jitter / interval
         )
 
     def ending(self, has_gained: bool) -> Ending:
@@ -76,15 +85,13 @@ class Rest:
             return endings.SURROUNDED
         if not self.feasible:
             return INFEASIBLE
-        if now.wall is not None and self.proposal.known[-1] > self._level:
-            return endings.STALLED_AT_EDGE
         if not has_gained and self._stencil.tips:
             if self.proposal.jitter > (now.slope + now.bend) / 3 and self.noisy:
                 return endings.ONLY_NOISE
             if not self._stencil.jacobian[:count].any():
                 return endings.FLAT
         if not self.stationary:
-            return endings.NOT_SMOOTH
+            return endings.STALLED_AT_EDGE if self._failing else endings.NOT_SMOOTH
         return endings.IN_NOISE if self.noisy else endings.BELOW_TOL
 
     def face(self) -> Matrix:
@@ -116,7 +123,6 @@ class Rest:
         blur += np.abs(rows) @ (_LEVEL**2 + context.resolution(x) / now.units)
         pulled = np.append(self.proposal.multipliers, self.proposal.known) != 0
         active = np.minimum(values - low, high - values) <= blur * np.where(pulled, 10, 1)
-        active = active[: len(active) - (now.wall is not None)]
         limits.tolerance, limits.active = now.tolerance, active
         if self.noisy and context.loss is None:
             context.estimate = x, now.merit.cost(now.outputs)
@@ -126,6 +132,10 @@ class Rest:
         if context.loss is not None:
             live, inverse = self._stencil.jacobian[:count].any(axis=0), self._stencil.inverse
             context.jacobian = self._rows[:count] * live / now.units
-            error = np.sqrt(2) * norm(gauge.error(self.here)[:count]) * inverse.T
+            rises = [norm((tip.outputs - self.here.outputs)[:count]) for tip in self._stencil.tips]
+            errors = np.sqrt(2) * norm(gauge.error(self.here)[:count]) + FINE * np.array(rises)
+            error = errors[:, None] * inverse.T
             context.jacobian_error = np.pad(error, ((0, len(x) - len(error)), (0, 0)))
-            limits.normals = rows[: len(active)][active] / now.units
+            blurs = np.outer(gauge.error(self.here)[count:], norm(inverse, axis=1) * now.units)
+            blurs = np.pad(blurs, ((0, len(rows) - len(blurs)), (0, 0)))
+            limits.normals = (rows * (np.abs(rows) > 2 * blurs))[active] / now.units

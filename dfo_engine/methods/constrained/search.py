@@ -14,6 +14,7 @@ from dfo_engine.methods.constrained.descent import MARKUP
 from dfo_engine.methods.constrained.evaluation import has_failed, last_batch, sample
 from dfo_engine.methods.constrained.gauge import Gauge
 from dfo_engine.methods.constrained.model import OutputModel, Samples
+from dfo_engine.methods.constrained.neighbours import lower_neighbour
 from dfo_engine.methods.constrained.noise import measure_noise
 from dfo_engine.methods.constrained.rest import REACH, Rest
 from dfo_engine.methods.constrained.standing import Proposal, Standing
@@ -62,7 +63,8 @@ class Search:
         self.path: deque[Vector] = deque(maxlen=4 * n)
         #: The lowest trial that was feasible when it was evaluated.
         self.best: Point | None = None
-        self._radius, self._poor = _FIRST, 0
+        # The poor steps in a row, and those of them that went beyond a wall.
+        self._radius, self._poor, self._failures = _FIRST, 0, 0
         # The merit is the cost plus the price times the norm of the weighted violations.
         self._price, self._least_price, self._weights = 0.0, 0.0, np.zeros(1)
         # The iterate's stencil, and those of its points that went out together with it.
@@ -72,6 +74,7 @@ class Search:
     def open(self, x: Vector, fx: float | None) -> Steps[Point]:
         """Evaluate the start, and on several workers as much of its stencil as fits beside it."""
         context, gauge, n = self._context, self._gauge, len(x)
+        gauge.begin(x)
         if fx is None:
             points = x[None]
             if context.workers > 1 and not context.noise:
@@ -100,11 +103,13 @@ class Search:
         futile = 0
         while not self._runs_off():
             yield from self._measure()
+            if shrunk := self._rescale():
+                marks.clear()
             futile = (futile + 1) * self._is_outdone(marks)
             marks.append(self._here)
-            if futile < _PATIENCE and ((yield from self._descend()) or self._gauge.noisy):
+            if futile < _PATIENCE and ((yield from self._descend()) or self._gauge.noisy or shrunk):
                 continue
-            rest = Rest(self._standing(), self._samples.stencils[-1])
+            rest = self._rest()
             sure = rest.feasible and rest.stationary and not rest.noisy
             if sure or not (yield from self._measure_noise()):
                 return (yield from self._step_inside(rest))
@@ -119,6 +124,9 @@ class Search:
             self._radius, self._least_price = REACH, _WILD * max(self._price, self._least_price)
         self._move(point)
 
+    def _rest(self) -> Rest:
+        return Rest(self._standing(walled=False), self._samples.stencils[-1], self._failures > 0)
+
     def _runs_off(self) -> bool:
         return bool((np.abs(self._here.x) > _FAR * np.maximum(self._gauge.scale, 1)).any())
 
@@ -130,17 +138,15 @@ class Search:
         violation += 2 * float(norm(now.blur * self._weights))
         return any(p.value <= value and now.merit.violation(p.outputs) <= violation for p in marks)
 
-    def _standing(self) -> Standing:
+    def _standing(self, *, walled: bool = True) -> Standing:
         gauge, here = self._gauge, self._here
         model = OutputModel(self._samples, gauge, here, self._prior)
         gauge.bends, gauge.usual = (
             model.bends,
             gauge.pooled(np.abs(here.outputs)) + gauge.slopes(here.x),
         )
-        wall, change = (
-            self._wall.plane(here.x, gauge.units(here.x)),
-            abs(self._start.value - here.value),
-        )
+        wall = self._wall.plane(here.x, gauge.units(here.x)) if walled else None
+        change = abs(self._start.value - here.value)
         now = Standing(gauge, model, here, self._weights, wall, self._tol, change)
         self._weights, gauge.limits.tolerance = now.merit.weights, now.tolerance
         self._note(now, [here])
@@ -153,7 +159,7 @@ class Search:
     def _measure(self) -> Steps[None]:
         gauge = self._gauge
         stencil = yield from measure(gauge, self._here, self._planned, self._tips)
-        gauge.learn(stencil.jacobian)
+        gauge.learn(self._here.x, stencil.jacobian)
         self._samples.stencils.append(stencil)
         self._planned, self._tips, self._poor = None, [], 0
         if gauge.noisy:  # the differences hold for as far as they reach
@@ -161,6 +167,15 @@ class Search:
             self._radius = max(self._radius, float(intervals.min()))
         if self._context.loss is not None:
             self._context.jacobian = stencil.jacobian[: gauge.count]
+
+    def _rescale(self) -> bool:
+        """Shorten the units if they are far too long, and say whether they were."""
+        gauge, x = self._gauge, self._here.x
+        model, before = OutputModel(self._samples, gauge, self._here, self._prior), gauge.units(x)
+        gauge.bends = model.bends
+        if shrunk := gauge.shrink(self._here, model.diagonal):
+            self._radius = min(self._radius * float((before / gauge.units(x)).max()), _LARGEST)
+        return shrunk
 
     def _measure_noise(self) -> Steps[bool]:
         """Measure the noise unless that was done nearby, and say whether it is news."""
@@ -177,8 +192,9 @@ class Search:
     def _descend(self) -> Steps[bool]:
         """Take steps until a Jacobian is due. Return False if none from this one can gain."""
         measured_at, noisy = self._here, self._gauge.noisy
+        walled = True
         while not self._runs_off():
-            now = self._standing()
+            now = self._standing(walled=walled)
             fresh = bool(np.abs((now.here.x - measured_at.x) / now.units).max() <= 10 * FINE)
             best, violation = (
                 now.propose(now.region(self._radius)),
@@ -186,7 +202,11 @@ class Search:
             )
             restores = now.is_outside() and best.relief > _RELIEF * violation
             if not (best.gain > best.negligible or restores):
-                return not fresh
+                # Failures may have been chance, so a wall is tested before it ends the search.
+                if now.wall is None or not fresh or self._failures >= _PATIENCE:
+                    return not fresh
+                walled = False
+                continue
             needed = _DEARER * (best.negligible - best.gain) / best.relief if restores else 0.0
             pull = float(norm(best.multipliers / self._weights))
             if best.relief < GOOD * violation:  # limits that are out of reach have no multipliers
@@ -194,6 +214,9 @@ class Search:
             wanted = MARKUP * max(needed, pull, _CHEAPEST * now.slope) or 1.0
             self._price = max(wanted, math.sqrt(wanted * self._price), self._least_price)
             yield from self._try(now, best, fresh)
+            if not walled:
+                self._failures = 0 if self._here is not now.here else self._failures + 1
+                walled = True
             moved = self._here is not measured_at
             if self._tips or (moved and (self._poor >= _PATIENCE or not self._learns)):
                 break
@@ -278,7 +301,12 @@ class Search:
                 elif not has_failed(point):
                     self._samples.points.append(point)
                 now = self._standing()
-        return rest if now is rest.now else Rest(now, self._samples.stencils[-1])
+        while not self._gauge.noisy and now.is_feasible(now.here):
+            if (point := (yield from lower_neighbour(now))) is None:
+                break
+            self._move(point)
+            now = self._standing()
+        return rest if now is rest.now else self._rest()
 
     def _move(self, point: Point) -> None:
         if not any(kept is self._here for kept in self._samples.points):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from dfo_engine._types import Matrix, Vector
+from dfo_engine.methods.base import at_bound
 from dfo_engine.methods.constrained.descent import descend
 from dfo_engine.methods.constrained.gauge import Gauge
 from dfo_engine.methods.constrained.known import WithKnown
@@ -76,18 +77,21 @@ class Standing:
         # Limits that are closer than that are met as nearly as can be.
         spread = 3 * gauge.noise[count:] + 2 * grid[count:] - (merit.high - merit.low) / 2
         exact = np.maximum(np.minimum(_SHARE * sizes, _MOST), 10 * gauge.rounding(here)[count:])
+        self._aim = exact + grid[count:] + _AVERAGED**0.5 * gauge.noise[count:]
         #: How far each output may lie outside its limits.
         self.tolerance = exact + np.maximum(spread, 0.0)
 
         #: The derivative of the cost by each of its outputs.
         self.pull = merit.pull(here.outputs)
         #: How much the cost changes over a unit, by its slope and by its curvature.
-        self.slope = float(norm(self.pull @ gauge.jacobian[:count] * self.units))
+        gradient = self.pull @ gauge.jacobian[:count] * self.units
+        self.slope = float(norm(gradient))
         self.bend = float(norm(self.pull * gauge.bends[:count]))
         if merit.loss is not None:
             self.bend += float(norm(slopes[:count])) ** (1 if merit.loss.kinked else 2)
         #: The scale of the cost, which has changed by `change` since the start.
-        self.scale = max(self.slope, min(change, self.slope + self.bend))
+        free = float(norm(gradient * ~at_bound(x, gradient, context.lower, context.upper)))
+        self.scale = max(free, min(change, free + self.bend))
 
     def is_feasible(self, point: Point) -> bool:
         """Say whether a point is within its limits; one that failed is not."""
@@ -96,7 +100,7 @@ class Standing:
 
     def is_outside(self) -> bool:
         """Say whether the iterate is further outside its limits than steps can be aimed."""
-        return bool((np.abs(self.merit.excess(self.outputs)) > self.tolerance + self.blur).any())
+        return bool((np.abs(self.merit.excess(self.outputs)) > self._aim).any())
 
     def jitter(self, multipliers: Vector) -> float:
         """Return the error in a difference of two costs, where the limits pull so hard."""
@@ -150,5 +154,7 @@ class Standing:
         """Return the point that is evaluated for a step, or for each row."""
         context, x = self.gauge.context, self.here.x + step * self.units
         for bound in (context.lower, context.upper):  # rounding must not leave it just short
-            x = np.where(np.abs(x - bound) <= FINE * np.abs(x - self.here.x), bound, x)
+            x = np.where(
+                np.abs(x - bound) <= FINE * np.abs(x - self.here.x) + FINE**2 * self.units, bound, x
+            )
         return place(np.atleast_2d(x), context).reshape(x.shape)

@@ -80,7 +80,7 @@ def measure(
             points, tips = plan(gauge, centre), []
     if len(tips) < len(points):
         tips = tips + (yield from sample(points[len(tips) :], "difference", gauge))
-    for multiple in RETRIES:
+    for multiple in (*RETRIES, 2.0, 0.5):  # at a bound only one side is open
         failed = np.array([has_failed(tip) for tip in tips], bool)
         yield from _replace(tips, x, multiple * (points - x), failed, gauge)
     yield from _widen(gauge, centre, tips)

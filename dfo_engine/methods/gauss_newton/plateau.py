@@ -57,7 +57,7 @@ def _ladders(gauge: Gauge, x: Vector, start: Vector, idle: Mask) -> Iterator[Mat
     count = np.count_nonzero(idle)
     patterns: list[Vector] = [-np.ones(len(x)), np.ones(len(x))] if count else []
     if count > 1:  # only their ratio may matter
-        alternate = (-1.0) ** np.cumsum(idle)
+        alternate = np.where(np.cumsum(idle) % 2, -1.0, 1.0)
         patterns += [alternate, -alternate]
     for signs in patterns:
         rungs = _RUNGS[:, None] ** signs
