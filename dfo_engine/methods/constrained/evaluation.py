@@ -39,6 +39,7 @@ def last_batch(points: Matrix, values: Vector, gauge: Gauge) -> list[Point]:
                 "values are treated as failed points; return NaN to say so outright.",
             )
     outputs[np.isnan(values)] = math.nan
+    gauge.see(outputs)
     return list(map(Point, np.array(points), values.tolist(), outputs))
 
 

@@ -17,9 +17,11 @@ _FAINT = 1e-3
 # One over which an output bends this many times more than it changes is too large ...
 _BENT = 30.0
 # ... but stays above this share of its first size, or of 1, lest it vanish with its variable.
-_SHRUNK = 1e-2
-# If an output bends this much within the first few Jacobians, a variable's 0 means nothing.
-_SHIFTED, _EARLY = 1e4, 4
+_SHRUNK = 0.1
+# If an output bends this much along a variable that has hardly moved, its 0 means nothing.
+_SHIFTED = 1e4
+#: An output is constant while all its values lie within this many times its noise.
+STILL = 12.0
 
 
 class Gauge:
@@ -37,7 +39,9 @@ class Gauge:
         self.scale = np.minimum(np.where(context.magnitudes > 0, context.magnitudes, guess), width)
         # A unit also grows with the distance from this point.
         self._origin = np.zeros(len(width))
-        self._first, self._jacobians = self.scale, 0
+        self._first, self._start = self.scale, self._origin
+        # The least and the greatest value of each output so far.
+        self._least, self._most = np.full(1, np.inf), np.full(1, -np.inf)
         #: The user's noise level for f or the residuals.
         self.given = context.noise
         #: How many outputs make the cost.
@@ -61,9 +65,20 @@ class Gauge:
         """Whether any output has shown noise."""
         return bool(self.noise.any())
 
+    @property
+    def still(self) -> Mask:
+        """The limited outputs that only noise has moved, such as a balance that always holds."""
+        limited = np.arange(len(self.noise)) >= self.count
+        return limited & (self._most - self._least < STILL * self.noise)
+
+    def see(self, outputs: Matrix) -> None:
+        """Take note of a batch's outputs."""
+        self._least = np.fmin(self._least, np.fmin.reduce(outputs))
+        self._most = np.fmax(self._most, np.fmax.reduce(outputs))
+
     def begin(self, x: Vector) -> None:
         """Measure from `x` those variables that the user has given a size far below their value."""
-        sizes = self.context.magnitudes
+        self._start, sizes = x, self.context.magnitudes
         self._origin = np.where((sizes > 0) & (_BENT * sizes < np.abs(x)), x, 0.0)
 
     def open(self, start: Point) -> None:
@@ -73,7 +88,8 @@ class Gauge:
         self.usual = self.pooled(np.abs(start.outputs))
 
     def learn(self, x: Vector, jacobian: Matrix) -> None:
-        """Take note of a new Jacobian."""
+        """Take note of a new Jacobian, and clear the rows that are nothing but noise."""
+        jacobian[self.still] = 0.0
         slopes = np.abs(jacobian * self.units(x))
         shares = np.nan_to_num(slopes / slopes.max(axis=1, keepdims=True)).max(axis=0)
         largest = np.maximum(self._first, np.minimum(self.width, 1.0))
@@ -81,7 +97,7 @@ class Gauge:
         # Later on a slope may vanish at the minimum, so only a unit that was shrunk grows back.
         grown = grown if self.jacobian is None else np.minimum(grown, self._first)
         self.scale = np.where(shares < _FAINT, np.maximum(grown, self.scale), self.scale)
-        self.jacobian, self._jacobians = jacobian, self._jacobians + 1
+        self.jacobian = jacobian
         if self.noisy:
             self._sign = -self._sign  # two stencils near each other then make central differences
 
@@ -101,10 +117,11 @@ class Gauge:
         parts = norm(diagonal[rows], axis=0), norm(self.jacobian[rows], axis=0) * units
         blamed = np.any([part > part.max() / 3 for part in parts], axis=0)
         wanted = np.maximum(units * np.sqrt(3 / ratio), _SHRUNK * np.minimum(self._first, 1))
-        wanted = np.maximum(wanted, MIN_INTERVAL / _SHRUNK * np.abs(x))
+        wanted = np.maximum(wanted, MIN_INTERVAL / _SHRUNK**2 * np.abs(x))
         self.scale = np.where(blamed, np.minimum(self.scale, wanted), self.scale)
-        if ratio > _SHIFTED and (self._jacobians <= _EARLY or self._origin.any()):
-            self._origin = np.where(blamed, x, self._origin)
+        if ratio > _SHIFTED:
+            unmoved = _BENT * np.abs(x - self._start) < np.abs(x)
+            self._origin = np.where(blamed & unmoved, x, self._origin)
         return bool((self.units(x) < units / 2).any())
 
     def units(self, x: Vector) -> Vector:
@@ -153,7 +170,7 @@ class Gauge:
         """Return the outputs that make the cost, and those within their size of a limit."""
         limited = point.outputs[self.count :]
         clear = np.minimum(self.limits.high - limited, limited - self.limits.low)
-        return np.append(np.ones(self.count, bool), clear < sizes[self.count :])
+        return np.append(np.ones(self.count, bool), clear < sizes[self.count :]) & ~self.still
 
     def pooled(self, values: Vector) -> Vector:
         """Return one value an output, with their root mean square for a fit's residuals."""

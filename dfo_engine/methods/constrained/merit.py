@@ -69,6 +69,12 @@ class Merit(NamedTuple):
         margins = np.minimum(margins, (self.high - self.low) / 2)
         return self._replace(low=self.low + margins, high=self.high - margins)
 
+    def without(self, limits: list[int]) -> "Merit":
+        """Return the merit in which these limited outputs are free."""
+        low, high = self.low.copy(), self.high.copy()
+        low[limits], high[limits] = -np.inf, np.inf
+        return self._replace(low=low, high=high)
+
     def expand(self, outputs: Vector, jacobian: Matrix) -> Expansion:
         """Return the cost as the outputs' linear model has it."""
         residuals, slopes, n = outputs[: self.costed], jacobian[: self.costed], jacobian.shape[1]

@@ -58,7 +58,7 @@ class OutputModel:
         bases = np.array([base.x - centre.x for base, _ in pairs]) / units
         spans = np.array([tip.x - base.x for base, tip in pairs]) / units
         lengths = norm(spans, axis=1)
-        rises = np.array([tip.outputs - base.outputs for base, tip in pairs])
+        rises = np.array([tip.outputs - base.outputs for base, tip in pairs]) * ~gauge.still
         slopes = (rises - spans @ self._slopes.T) / lengths[:, None]
         chords = Chords(bases, spans / lengths[:, None], lengths)
 

@@ -68,15 +68,17 @@ class Rest:
         gain = steepest.gain + float(steepest.multipliers @ now.merit.excess(now.outputs))
         #: How fast the cost can fall within the limits, by the differences.
         self.slope = gain / radius / len(x)
-        bend = now.bend + float(np.abs(proposal.multipliers) @ gauge.bends[gauge.count :])
         bias = min(_INTERVALS * interval, max(interval, _LEVEL))
+        own = max(bias * now.bend, _ERRORS * now.jitter(0 * proposal.multipliers) / interval)
+        turning = float(np.abs(proposal.multipliers) @ gauge.bends[gauge.count :])
+        # A limit with a kink, or with no slope, has errors that would excuse anything.
+        theirs = max(bias * turning, _ERRORS * proposal.jitter / interval)
+        theirs = min(theirs, (_TEMPTED + _ERRORS * interval) * now.slope)
         gain = proposal.gain + float(proposal.multipliers @ now.merit.excess(now.outputs))
         #: Whether the model still expects a gain further out.
         self.tempted = gain > max(self.least, _LEVEL**2 * now.scale)
         level = _LEVEL * now.scale * (_TEMPTED if self.tempted else 1)
-        self.stationary = self.slope <= max(
-            level, bias * bend, _ERRORS * proposal.jitter / interval
-        )
+        self.stationary = self.slope <= max(level, own + theirs)
 
     def ending(self, has_gained: bool) -> Ending:
         """Return how the search ends if it ends here; `has_gained` compares it with the start."""

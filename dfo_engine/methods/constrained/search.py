@@ -107,7 +107,9 @@ class Search:
                 marks.clear()
             futile = (futile + 1) * self._is_outdone(marks)
             marks.append(self._here)
-            if futile < _PATIENCE and ((yield from self._descend()) or self._gauge.noisy or shrunk):
+            if futile < _PATIENCE and (
+                (yield from self._descend()) or self._gauge.noisy or shrunk or self._rescale()
+            ):
                 continue
             rest = self._rest()
             sure = rest.feasible and rest.stationary and not rest.noisy
@@ -133,7 +135,7 @@ class Search:
     def _is_outdone(self, marks: deque[Point]) -> bool:
         """Say whether an earlier iterate was as good as this one, in cost and in violation."""
         now = self._standing()
-        value = now.here.value + 2 * now.jitter(0 * self._weights)
+        value = now.here.value + 2 * now.jitter(0 * self._weights) + self._tol * now.scale
         violation = now.merit.violation(now.here.outputs) * (1 + 10 * _RELIEF)
         violation += 2 * float(norm(now.blur * self._weights))
         return any(p.value <= value and now.merit.violation(p.outputs) <= violation for p in marks)
@@ -210,7 +212,7 @@ class Search:
             needed = _DEARER * (best.negligible - best.gain) / best.relief if restores else 0.0
             pull = float(norm(best.multipliers / self._weights))
             if best.relief < GOOD * violation:  # limits that are out of reach have no multipliers
-                pull = min(pull, now.slope)
+                pull = now.slope
             wanted = MARKUP * max(needed, pull, _CHEAPEST * now.slope) or 1.0
             self._price = max(wanted, math.sqrt(wanted * self._price), self._least_price)
             yield from self._try(now, best, fresh)

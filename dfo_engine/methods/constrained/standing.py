@@ -1,6 +1,7 @@
 """Where a search stands: what counts as feasible, the best step, and what that is worth."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.linalg import norm
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import at_bound
 from dfo_engine.methods.constrained.descent import descend
-from dfo_engine.methods.constrained.gauge import Gauge
+from dfo_engine.methods.constrained.gauge import STILL, Gauge
 from dfo_engine.methods.constrained.known import WithKnown
 from dfo_engine.methods.constrained.merit import Merit, Model
 from dfo_engine.methods.gauss_newton.gauge import FINE
@@ -26,6 +27,8 @@ _HARD = 100.0
 _FLOOR = 1e-4
 # A model averages many values, so it sees gains down to this share of the noise in one.
 _AVERAGED = 0.1
+# A slope is known to within this many times the errors of one difference.
+_ERRORS = 30.0
 
 
 class Proposal(NamedTuple):
@@ -64,6 +67,8 @@ class Standing:
         merit = Merit(context.loss, count, limits.low, limits.high, weights)
         slopes, sizes = gauge.slopes(x), gauge.sizes(x)[count:]
         spans = np.max([slopes[count:], np.abs(merit.excess(here.outputs)), sizes / _HARD], axis=0)
+        loose = STILL * (gauge.noise * gauge.still)[count:]
+        spans = np.maximum(spans, loose / _SHARE)
         wanted = 1 / np.where(spans > 0, spans, 1.0)
         off = (weights > _STALE * wanted) | (wanted > _STALE * weights)
         self.merit = merit._replace(weights=np.where(off, wanted, weights))
@@ -79,7 +84,7 @@ class Standing:
         exact = np.maximum(np.minimum(_SHARE * sizes, _MOST), 10 * gauge.rounding(here)[count:])
         self._aim = exact + grid[count:] + _AVERAGED**0.5 * gauge.noise[count:]
         #: How far each output may lie outside its limits.
-        self.tolerance = exact + np.maximum(spread, 0.0)
+        self.tolerance = exact + np.maximum(spread, loose)
 
         #: The derivative of the cost by each of its outputs.
         self.pull = merit.pull(here.outputs)
@@ -129,6 +134,7 @@ class Standing:
             high=np.append(aim.high, whole.high),
             weights=np.append(aim.weights, _HARD / np.where(lengths > 0, lengths, 1.0)),
         )
+        aim = aim.without(self._repeats)
         step, pulls = descend(whole if len(lengths) else model, aim, region)
         step, (multipliers, known) = (
             (self.reach(step) - x) / self.units,
@@ -149,6 +155,32 @@ class Standing:
             merit.violation(before) - merit.violation(after),
         )
         return Proposal(step, multipliers, known, gain, relief, jitter, negligible)
+
+    @cached_property
+    def _repeats(self) -> list[int]:
+        """The equalities that others imply, to within the error of the differences.
+
+        Their planes are not quite parallel, so they would hold every step to where they cross.
+        """
+        gauge, merit, x, known = self.gauge, self.merit, self.here.x, self.with_known()
+        assert gauge.jacobian is not None
+        linear, count = known.low == known.high, len(self.outputs)
+        rows = list(known.jacobian(0 * x)[count:][linear])
+        excesses, repeats = [0.0] * len(rows), []
+        interval = float(np.abs(gauge.intervals(self.here) / self.units).max())
+        errors = (gauge.error(self.here) / interval + interval * gauge.sizes(x))[gauge.count :]
+        slopes, excess = gauge.jacobian[gauge.count :] * self.units, merit.excess(self.outputs)
+        for k in np.flatnonzero(merit.low == merit.high):
+            if rows:
+                shares = np.linalg.lstsq(np.transpose(rows), slopes[k], rcond=None)[0]
+                error = min(_ERRORS * errors[k], _AVERAGED * norm(slopes[k]))
+                agrees = abs(shares @ excesses - excess[k]) <= abs(excess[k]) / 2 + self._aim[k]
+                if agrees and norm(shares @ rows - slopes[k]) <= error:
+                    repeats.append(int(k))
+                    continue
+            rows.append(slopes[k])
+            excesses.append(excess[k])
+        return repeats
 
     def reach(self, step: Matrix) -> Matrix:
         """Return the point that is evaluated for a step, or for each row."""

@@ -18,7 +18,7 @@ from dfo_engine.methods.trust.points import Point, place
 # A direction is new if this share of its interval lies across the earlier ones.
 _NEW = 1e-4
 # A difference shows nothing below so many times the outputs' error; it then grows by the second.
-_EXACT, _NOISY = (500.0, 100.0), (2.0, 5.0)
+_EXACT, _NOISY = (500.0, 100.0), (3.0, 5.0)
 
 
 class Stencil(NamedTuple):
@@ -44,7 +44,8 @@ def plan(gauge: Gauge, centre: Point) -> Matrix:
         back = place(x - np.diag(h)[short], context)
         longer = np.abs((back - x)[:, short].diagonal()) > np.abs(points.diagonal() - x)[short]
         points[np.flatnonzero(short)[longer]] = back[longer]
-    if np.count_nonzero(points != x) == np.count_nonzero(points.diagonal() != x) == len(x):
+    along = np.abs((points.diagonal() - x) / h) > _NEW
+    if along.all() and np.count_nonzero(points != x) == len(x):
         return points
     # In a narrow corner the axes alone may all lead onto the same few edges.
     oblique = context.rng.uniform(-1, 1, (len(x), len(x))) * h / np.sqrt(len(x))
@@ -113,7 +114,8 @@ def _widen(gauge: Gauge, centre: Point, tips: list[Point]) -> Steps[None]:
     """Lengthen the differences that show nothing, up to half a unit."""
     x, (seen, growth) = centre.x, _NOISY if gauge.noisy else _EXACT
     reach = np.maximum(gauge.units(x), np.minimum(gauge.width, 1.0 * (gauge.jacobian is None))) / 2
-    error, going = gauge.error(centre), np.ones(len(tips), bool)
+    # The first differences set the units, so a chance rise must not pass for a slope.
+    error, going = gauge.error(centre) * (1 + (gauge.jacobian is None)), np.ones(len(tips), bool)
     while going.any():
         steps = np.array([tip.x for tip in tips]) - x
         shares = np.abs(steps / reach).max(axis=1)
