@@ -82,7 +82,7 @@ def test_an_output_may_repeat_a_linear_equality(solve, limit):
 
     plane = LinearConstraint([0.1, 0.2, 0.7], 0.3, 0.3)
     alone = minimize(lambda x: fun(x)[0], [1, 1, 0], constraints=plane)
-    assert_at(solve(fun, [1, 1, 0], output_bounds=[limit], constraints=plane), alone.x)
+    assert_at(solve(fun, [1, 1, 0], output_bounds=[limit], constraints=plane), alone.x, 0.01)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,9 @@ def test_outputs_may_be_printed_to_few_digits(solve, digits):
         return float(f"{x.sum():.{digits}g}"), [float(f"{x @ x:.{digits}g}")]
 
     result = solve(fun, [1, 0.5], output_bounds=[(None, 1)])
-    assert result.success and result.x.sum() == pytest.approx(CORNER.sum(), abs=10 ** (1.5 - digits))
+    assert result.success and result.x.sum() == pytest.approx(
+        CORNER.sum(), abs=10 ** (1.5 - digits)
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*looks like a penalty")

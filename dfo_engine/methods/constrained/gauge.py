@@ -20,8 +20,8 @@ _BENT = 30.0
 _SHRUNK = 0.1
 # If an output bends this much along a variable that has hardly moved, its 0 means nothing.
 _SHIFTED = 1e4
-#: An output is constant while all its values lie within this many times its noise.
-STILL = 12.0
+# An output is constant while all its values lie within this many times its noise.
+_STILL = 24.0
 
 
 class Gauge:
@@ -40,8 +40,9 @@ class Gauge:
         # A unit also grows with the distance from this point.
         self._origin = np.zeros(len(width))
         self._first, self._start = self.scale, self._origin
-        # The least and the greatest value of each output so far.
-        self._least, self._most = np.full(1, np.inf), np.full(1, -np.inf)
+        self._shortest = np.full(len(width), np.inf)
+        # The least and the greatest value of each output so far, and its greatest noise.
+        self._least, self._most, self._loudest = np.array([[np.inf], [-np.inf], [0.0]])
         #: The user's noise level for f or the residuals.
         self.given = context.noise
         #: How many outputs make the cost.
@@ -69,12 +70,18 @@ class Gauge:
     def still(self) -> Mask:
         """The limited outputs that only noise has moved, such as a balance that always holds."""
         limited = np.arange(len(self.noise)) >= self.count
-        return limited & (self._most - self._least < STILL * self.noise)
+        return limited & (self._most - self._least < _STILL * self._loudest)
+
+    @property
+    def play(self) -> Vector:
+        """How far each of those may stray from its true value, and 0 for the others."""
+        return np.minimum(self._most - self._least, _STILL / 2 * self._loudest) * self.still
 
     def see(self, outputs: Matrix) -> None:
         """Take note of a batch's outputs."""
         self._least = np.fmin(self._least, np.fmin.reduce(outputs))
         self._most = np.fmax(self._most, np.fmax.reduce(outputs))
+        self._loudest = np.maximum(self._loudest, self.noise)
 
     def begin(self, x: Vector) -> None:
         """Measure from `x` those variables that the user has given a size far below their value."""
@@ -122,7 +129,12 @@ class Gauge:
         if ratio > _SHIFTED:
             unmoved = _BENT * np.abs(x - self._start) < np.abs(x)
             self._origin = np.where(blamed & unmoved, x, self._origin)
-        return bool((self.units(x) < units / 2).any())
+        # A unit that has grown back is no news the second time.
+        before, self._shortest = (
+            np.minimum(units, self._shortest),
+            np.minimum(self.units(x), self._shortest),
+        )
+        return bool((self.units(x) < before / 2).any())
 
     def units(self, x: Vector) -> Vector:
         """Return the distance over which each variable matters at `x`."""

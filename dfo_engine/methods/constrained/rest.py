@@ -58,11 +58,16 @@ class Rest:
         self.proposal = proposal = now.propose(now.region(REACH))
         #: The least decrease that is both real and worth having.
         self.least = max(proposal.negligible, 3 * proposal.jitter)
-        self.linear = _Measured(now.outputs, stencil.jacobian * now.units)
+        interval = float(np.abs(gauge.intervals(now.here) / now.units).max())
+        slopes = stencil.jacobian * now.units
+        # A limit whose slope is lost in its noise holds nothing up.
+        slopes[gauge.count :] *= (norm(slopes, axis=1) * interval > _ERRORS * gauge.noise)[
+            gauge.count :, None
+        ]
+        self.linear = _Measured(now.outputs, slopes)
         self._rows = now.with_known().jacobian(0 * x)
 
         # The differences have the last word, since a model can take a kink for a narrow minimum.
-        interval = float(np.abs(gauge.intervals(now.here) / now.units).max())
         radius = min(max(_LEVEL, interval), REACH)
         steepest = now.propose(now.region(radius), self.linear)
         gain = steepest.gain + float(steepest.multipliers @ now.merit.excess(now.outputs))

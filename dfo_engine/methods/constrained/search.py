@@ -304,9 +304,9 @@ class Search:
                     self._samples.points.append(point)
                 now = self._standing()
         while not self._gauge.noisy and now.is_feasible(now.here):
-            if (point := (yield from lower_neighbour(now))) is None:
+            if (lower := (yield from lower_neighbour(now))) is None:
                 break
-            self._move(point)
+            self._move(lower)
             now = self._standing()
         return rest if now is rest.now else self._rest()
 

@@ -10,7 +10,7 @@ from numpy.linalg import norm
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import at_bound
 from dfo_engine.methods.constrained.descent import descend
-from dfo_engine.methods.constrained.gauge import STILL, Gauge
+from dfo_engine.methods.constrained.gauge import Gauge
 from dfo_engine.methods.constrained.known import WithKnown
 from dfo_engine.methods.constrained.merit import Merit, Model
 from dfo_engine.methods.gauss_newton.gauge import FINE
@@ -67,7 +67,7 @@ class Standing:
         merit = Merit(context.loss, count, limits.low, limits.high, weights)
         slopes, sizes = gauge.slopes(x), gauge.sizes(x)[count:]
         spans = np.max([slopes[count:], np.abs(merit.excess(here.outputs)), sizes / _HARD], axis=0)
-        loose = STILL * (gauge.noise * gauge.still)[count:]
+        loose = gauge.play[count:]
         spans = np.maximum(spans, loose / _SHARE)
         wanted = 1 / np.where(spans > 0, spans, 1.0)
         off = (weights > _STALE * wanted) | (wanted > _STALE * weights)
