@@ -9,6 +9,7 @@ from sklearn.linear_model import Ridge
 
 from dfo_engine import Status, least_squares, minimize
 from dfo_engine.benchmark.constrained import PROBLEMS
+from dfo_engine.engine.grid import Grid, Precision
 from dfo_engine.methods.constrained.programme import least_violation, minimum
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*evaluations? failed")
@@ -149,6 +150,17 @@ def test_outputs_may_be_printed_to_few_digits(solve, digits):
     assert result.success and result.x.sum() == pytest.approx(
         CORNER.sum(), abs=10 ** (1.5 - digits)
     )
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 6])
+def test_on_a_formats_grid_the_answer_is_within_a_step_of_the_limit(solve, decimals):
+    def fun(x):
+        return disc(x)
+
+    fun.grid, step = Grid([Precision(decimals=decimals)] * 2), 10.0**-decimals
+    result = solve(fun, [1, 0.5], output_bounds=INSIDE)
+    assert result.success and result.maxcv <= 1e-6 and not result.noise
+    assert result.fun < CORNER.sum() + 1.5 * step + 1e-5
 
 
 @pytest.mark.filterwarnings("ignore:.*looks like a penalty")
