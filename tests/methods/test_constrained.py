@@ -141,6 +141,21 @@ def test_noise_is_found_and_the_answer_is_truly_near_the_limit(solve, seed):
     assert result.x.sum() < CORNER.sum() + 0.01 and result.x @ result.x < 1.005
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_under_noise_a_start_near_zero_does_not_hide_a_variable(solve, seed):
+    def fun(x):
+        value = 10 + (x[0] - 1) ** 2 + 30 * (x[1] - 3) ** 2 + 30 * (x[2] - 3) ** 2
+        return value + 0.02 * chance(x + seed).normal(), [x[1] + x[2]]
+
+    result = solve(fun, [0.02, 2, 2.5], output_bounds=[(None, 5.9)])
+    assert result.success and abs(result.x[0] - 1) < 0.3
+
+
+def test_inputs_that_are_rounded_unseen_are_found_out(solve):
+    result = solve(lambda x: disc(x.round(4)), [1.23456, 0.54321], output_bounds=INSIDE)
+    assert result.success and result.fun < CORNER.sum() + 1e-3 and result.n_rounds < 200
+
+
 @pytest.mark.parametrize("digits", [4, 6, 8])
 def test_outputs_may_be_printed_to_few_digits(solve, digits):
     def fun(x):

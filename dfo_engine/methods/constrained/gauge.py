@@ -20,6 +20,8 @@ _BENT = 30.0
 _SHRUNK = 0.1
 # If an output bends this much along a variable that has hardly moved, its 0 means nothing.
 _SHIFTED = 1e4
+# Under noise a unit is corrected if it is off by this factor.
+_OFF = 2.0
 # An output is constant while all its values lie within this many times its noise.
 _STILL = 24.0
 
@@ -117,7 +119,7 @@ class Gauge:
         assert self.jacobian is not None
         x, units = point.x, self.units(point.x)
         ratios = np.nan_to_num(self.bends / (self.slopes(x) + self.pooled(np.abs(point.outputs))))
-        ratios *= self._matters(point, self.sizes(x))
+        ratios *= self.matters(point, self.sizes(x))
         if not (ratio := ratios.max()) > _BENT:
             return False
         rows = ratios == ratio
@@ -135,6 +137,16 @@ class Gauge:
             np.minimum(self.units(x), self._shortest),
         )
         return bool((self.units(x) < before / 2).any())
+
+    def equalise(self, x: Vector, reaches: Vector) -> bool:
+        """Make the units proportional to these reaches, and say whether any was far off."""
+        if np.isnan(reaches).all():
+            return False
+        factors = np.nan_to_num(reaches / np.nanmedian(reaches), nan=1.0)
+        before, off = self.units(x), (factors > _OFF) | (factors < 1 / _OFF)
+        self.scale = np.where(off, np.minimum(factors * before, self.width), self.scale)
+        self._origin = np.where(off & (self.scale < np.abs(x)), x, self._origin)
+        return bool(off.any())
 
     def units(self, x: Vector) -> Vector:
         """Return the distance over which each variable matters at `x`."""
@@ -166,7 +178,7 @@ class Gauge:
             sizes = self.pooled(np.abs(point.outputs))
             if self.jacobian is not None:
                 sizes = self.sizes(point.x)
-            matters = self._matters(point, sizes)
+            matters = self.matters(point, sizes)
             # The best interval if a slope changes by its own size over one unit.
             levels = (self.pooled(self.error(point)) / sizes)[
                 matters & ((sizes > 0) | (self.noise > 0))
@@ -178,7 +190,7 @@ class Gauge:
             share * self.units(point.x), np.maximum(floor, self.least_interval)
         )
 
-    def _matters(self, point: Point, sizes: Vector) -> Mask:
+    def matters(self, point: Point, sizes: Vector) -> Mask:
         """Return the outputs that make the cost, and those within their size of a limit."""
         limited = point.outputs[self.count :]
         clear = np.minimum(self.limits.high - limited, limited - self.limits.low)

@@ -18,6 +18,8 @@ _AGREE = 0.1
 _SPACING, _RATIO = 1e-3, 20.0
 # Scatter below this many times the rounding error is no noise.
 _ROUNDING = 100.0
+# A change in the noise by less than this factor may be chance.
+_NEWS = 5.0
 
 
 def looks_rough(gauge: Gauge, centre: Point, tips: list[Point]) -> Steps[bool]:
@@ -53,7 +55,8 @@ def measure_noise(gauge: Gauge, centre: Point) -> Steps[bool]:
     if (moving & ~plain & (noise > 0)).any() and (
         closer := (yield from _table(gauge, centre, _SPACING / _RATIO))
     ):
-        noise = np.where(moving & ~plain & closer[1], np.minimum(noise, closer[0]), noise)
+        shape = closer[0] < noise / _RATIO**2.3  # it has shrunk much as a cubic's does
+        noise = np.where(moving & ~plain & closer[1], np.minimum(noise, closer[0]) * ~shape, noise)
     spacing = _SPACING
     while not moving.all() and spacing < COARSE:
         spacing = min(spacing * _RATIO / 2, COARSE)
@@ -63,10 +66,14 @@ def measure_noise(gauge: Gauge, centre: Point) -> Steps[bool]:
     count = gauge.count
     if gauge.given is not None:
         noise[:count] = gauge.given
+    # One table has few points, so two that may well show the same noise are averaged.
+    alike = (noise < _NEWS * gauge.noise) & (gauge.noise < _NEWS * noise)
+    noise = np.where(alike, np.hypot(noise, gauge.noise) / np.sqrt(2), noise)
     gauge.noise, gauge.context.noise = noise, float(gauge.pooled(noise)[0])
     after = gauge.pooled(gauge.error(centre))
-    gauge.bends = np.where(after > 3 * before, 0.0, gauge.bends)  # it was the noise that bent
-    return bool(((after > 3 * before) | (before > 3 * after)).any())
+    risen, fallen = after > _NEWS * before, before > _NEWS * after
+    gauge.bends = np.where(risen, 0.0, gauge.bends)  # it was the noise that bent
+    return bool((risen | fallen).any())
 
 
 def _table(gauge: Gauge, centre: Point, spacing: float) -> Steps[tuple[Vector, Mask, Mask] | None]:

@@ -16,6 +16,7 @@ from dfo_engine.methods.constrained.gauge import Gauge
 from dfo_engine.methods.constrained.model import OutputModel, Samples
 from dfo_engine.methods.constrained.neighbours import lower_neighbour
 from dfo_engine.methods.constrained.noise import measure_noise
+from dfo_engine.methods.constrained.reach import measure_reaches
 from dfo_engine.methods.constrained.rest import REACH, Rest
 from dfo_engine.methods.constrained.standing import Proposal, Standing
 from dfo_engine.methods.constrained.stencil import differences, freedom, measure, plan
@@ -67,6 +68,10 @@ class Search:
         self._radius, self._poor, self._failures = _FIRST, 0, 0
         # The merit is the cost plus the price times the norm of the weighted violations.
         self._price, self._least_price, self._weights = 0.0, 0.0, np.zeros(1)
+        # The short steps on a new Jacobian that were poor, since the noise was last looked for.
+        self._stumbles = 0
+        # The cost at a rest, the rests since at about that cost, and whether one measured units.
+        self._reviewed, self._reviews, self._calibrated = math.inf, 0, False
         # The iterate's stencil, and those of its points that went out together with it.
         self._planned: Matrix | None = None
         self._tips: list[Point] = []
@@ -113,7 +118,7 @@ class Search:
                 continue
             rest = self._rest()
             sure = rest.feasible and rest.stationary and not rest.noisy
-            if sure or not (yield from self._measure_noise()):
+            if sure or not (yield from self._review(rest)):
                 return (yield from self._step_inside(rest))
             marks.clear()
         return None
@@ -181,7 +186,7 @@ class Search:
 
     def _measure_noise(self) -> Steps[bool]:
         """Measure the noise unless that was done nearby, and say whether it is news."""
-        gauge, x = self._gauge, self._here.x
+        gauge, x, self._stumbles = self._gauge, self._here.x, 0
         if (
             gauge.checked is not None
             and np.abs((gauge.checked.x - x) / gauge.units(x)).max() < _SHORT
@@ -190,6 +195,26 @@ class Search:
         if is_news := (yield from measure_noise(gauge, self._here)):
             self._radius = max(self._radius, _SHORT)
         return is_news
+
+    def _review(self, rest: Rest) -> Steps[bool]:
+        """Measure the noise, and then the units under it; say whether either is news.
+
+        Chance alone brings such news, so each is sought only so often without a clear gain.
+        """
+        gauge, here = self._gauge, self._here
+        if abs(here.value - self._reviewed) > _WILD * rest.least:
+            self._reviewed, self._reviews, self._calibrated = here.value, 0, False
+        self._reviews += 1
+        if self._reviews < _PATIENCE and (yield from self._measure_noise()):
+            return True
+        if self._calibrated or not gauge.noisy:
+            return False
+        reaches, probes = yield from measure_reaches(gauge, here)
+        self._samples.points.extend(probes)
+        self._calibrated = True
+        if changed := gauge.equalise(here.x, reaches):
+            self._radius = max(self._radius, REACH)
+        return changed
 
     def _descend(self) -> Steps[bool]:
         """Take steps until a Jacobian is due. Return False if none from this one can gain."""
@@ -220,11 +245,13 @@ class Search:
                 self._failures = 0 if self._here is not now.here else self._failures + 1
                 walled = True
             moved = self._here is not measured_at
+            self._stumbles += bool(fresh and self._poor and np.abs(best.step).max() < _SHORT)
+            if self._stumbles > _PATIENCE and not noisy and (yield from self._measure_noise()):
+                self._planned, self._tips = None, []
+                break
             if self._tips or (moved and (self._poor >= _PATIENCE or not self._learns)):
                 break
-            if self._poor > _PATIENCE and (
-                noisy or (np.abs(best.step).max() < _SHORT and (yield from self._measure_noise()))
-            ):
+            if self._poor > _PATIENCE and noisy:
                 break
         return True
 
