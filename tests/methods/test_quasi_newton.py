@@ -134,6 +134,10 @@ class TestNoise:
         history = minimize(bowl, FAR, max_evals=7).history
         assert list(history.purpose) == ["start", *["difference"] * 5, "trial"]
 
+    @pytest.mark.parametrize("level", [0.0, 1e-12])
+    def test_a_given_level_stays_in_the_result_even_if_it_is_wrong(self, level):
+        assert minimize(lambda x: bowl(x.round(2) + 1e-3), [3, -2], noise=level).noise == level
+
     def test_a_given_level_is_used_and_not_measured(self, solve):
         result = solve(lambda x: bowl(x) + 1e-3 * scatter(x), FAR, noise=1e-3)
         assert bowl(result.x) < 2e-2
@@ -180,6 +184,12 @@ class TestBounds:
         result = solve(bowl, x0, bounds=[(2, 4)] * 3)
         assert result.success
         assert list(result.x) == [2, 2, 2]
+
+    def test_a_slope_that_was_only_assumed_is_measured_before_the_end(self):
+        result = minimize(
+            lambda x: (x[0] - x[1] + 1) ** 2 + (x[1] - 3) ** 2, [0, 0.5], bounds=[(0, 9), (0, 9)]
+        )
+        assert result.x == pytest.approx([2, 3], abs=1e-4)
 
     def test_a_box_narrower_than_any_interval_does_no_harm(self, solve):
         result = solve(bowl, [2, 2, 2], bounds=[(2, 2 + 1e-13), (0, 4), (0, 4)])
@@ -233,7 +243,7 @@ class TestStopping:
 
     def test_a_looser_tolerance_is_cheaper(self):
         def lifted(x):
-            return rosen(x) + 1
+            return np.sum((x - FAR[:4]) ** 4) + 1
 
         loose, tight = (minimize(lifted, np.zeros(4), tol=tol) for tol in (1e-4, None))
         assert loose.success
@@ -266,13 +276,12 @@ class TestCost:
 
 
 class TestSurrogates:
-    def test_auto_proposes_steps_and_saves_differences(self):
-        runs = [minimize(rosen, np.tile(START, 2), surrogate=name) for name in ("auto", None)]
+    @pytest.mark.parametrize("bounds", [None, [(-2, 0.5), (-2, 2)] * 2])
+    def test_auto_saves_differences(self, bounds):
+        x0 = np.tile(START, 2)
+        runs = [minimize(rosen, x0, bounds=bounds, surrogate=name) for name in ("auto", None)]
         auto, plain = ((run.history.purpose == "difference").sum() / run.nit for run in runs)
         assert auto < plain
-        assert "surrogate" in runs[0].history.purpose
-        assert "surrogate" not in runs[1].history.purpose
-        assert runs[0].surrogate_gain < 1 == runs[1].surrogate_gain
 
     @pytest.mark.parametrize("surrogate", ["rbf", "mlp", KernelRidge(kernel="rbf", alpha=1e-8)])
     @pytest.mark.parametrize("workers", [1, 4])

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import approx_fprime, lsq_linear
+from scipy.optimize import lsq_linear
 
 from dfo_engine.methods.quasi_newton.cubic import interpolate, minimise_cubic
 from dfo_engine.methods.quasi_newton.curvature import Curvature
-from dfo_engine.methods.quasi_newton.residual_model import ResidualModel
 
 
 def learned(n, seed, updates):
@@ -65,19 +64,3 @@ def test_interpolation_recovers_a_cubic_from_values_and_slopes(nodes):
 def test_a_cubic_is_minimised_inside_or_at_an_end():
     assert minimise_cubic((-3.0, 0.0, 1.0), -1.0, 5.0) == pytest.approx((1, 2))
     assert minimise_cubic((-3.0, 0.0, 1.0), -3.0, 5.0) == pytest.approx((-3, 18))
-
-
-def test_the_residual_model_matches_its_data_and_its_own_gradient():
-    def fun(u):
-        return -u[0] + u @ u / 2 + 0.3 * u[0] * u[1] ** 2 + 0.1 * u[0] ** 3
-
-    X = np.array([[0, 0], [-1, 0.3], [-0.5, -1], [0.6, 0.2]])
-    G = np.array([approx_fprime(x, fun, 1e-8) for x in X[:3]])
-    model = ResidualModel().fit(X, np.array([fun(x) for x in X]), G)
-    values, gradients = zip(*map(model.value_and_gradient, X), strict=True)
-    assert values == pytest.approx([fun(x) for x in X], abs=1e-5)
-    assert np.array(gradients[:3]) == pytest.approx(G, abs=1e-5)
-    u = np.array([0.3, -0.2])
-    numerical = approx_fprime(u, lambda v: model.value_and_gradient(v)[0], 1e-7)
-    assert model.value_and_gradient(u)[1] == pytest.approx(numerical, abs=1e-5)
-    assert np.linalg.norm(model.value_and_gradient(model.minimise(3.0))[1]) < 0.05

@@ -4,9 +4,12 @@ import zlib
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize as scipy_minimize
 from scipy.optimize import rosen
 
 from dfo_engine import Status, load_journal, minimize
+from dfo_engine.benchmark import load_problem
+from dfo_engine.benchmark.variants import perturbed
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(evaluation failed|looks like a penalty)")
 
@@ -34,6 +37,17 @@ def ringing(x):
     half_period = np.pi / np.sqrt(1 - damping**2)
     peak = 2e-6 * np.round(half_period / frequency / 2e-6)
     return (10 * np.exp(-damping * half_period) - 1) ** 2 + (1e4 * peak - 1) ** 2
+
+
+def sampled_misfit(seed, n):
+    """The misfit of the shares of a fixed sample that lie below four levels; its least is 0."""
+    rng = np.random.default_rng(seed)
+    draws, truth = rng.normal(size=(2000, n)), rng.uniform(1, 2, n)
+
+    def shares(x):
+        return np.array([(draws + x < level).mean(axis=0) for level in range(4)])
+
+    return lambda x: np.sum((shares(x) - shares(truth)) ** 2), rng.uniform(0.3, 3, n)
 
 
 def noisy(fun, level, seed):
@@ -70,20 +84,83 @@ def test_stairs_saddles_penalties_and_kinks_are_solved(solve, fun, x0, right):
     assert result.fun <= right
 
 
-def test_a_time_read_off_a_grid():
-    result = minimize(ringing, [0.33, 22], bounds=[(0.01, 10), (1, 1000)])
+@pytest.mark.parametrize("x0", [[0.33, 22], [0.2123, 16.24], [0.45, 40], [0.3, 70]])
+def test_a_time_read_off_a_grid(solve, x0):
+    result = solve(ringing, x0, bounds=[(0.01, 10), (1, 1000)])
     assert result.success
     assert result.fun <= 5e-4
 
 
-@pytest.mark.parametrize("penalty", [99999.0, 1e10, 1e300, np.finfo(float).max])
-def test_a_penalty_is_a_failure_and_is_named_once(solve, penalty):
-    with pytest.warns(RuntimeWarning, match="looks like a penalty") as caught:
-        result = solve(lambda x: bowl(x) if x[0] <= 4 else penalty, [4, 1.9])
-    assert len(caught) == 1
-    failing = solve(lambda x: bowl(x) if x[0] <= 4 else np.nan, [4, 1.9])
-    assert np.array_equal(result.history.x, failing.history.x)
+def test_a_stair_is_no_minimum_although_its_slope_is_zero():
+    starts = np.random.default_rng(0).uniform([8, 0.2], [60, 1.5], (6, 2))
+    assert max(minimize(printed_misfit, x0).fun for x0 in starts) < 1e-2
+
+
+def decay_misfit(rate, offset):
+    t = np.arange(1, 6)
+    with np.errstate(over="ignore"):
+        return np.sum((5 * np.exp(-rate * t) + offset - 5 * np.exp(-0.5 * t)) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0"),
+    [
+        (lambda x: decay_misfit(*x), [200, 1]),
+        (lambda x: decay_misfit(*x), [30, 1]),
+        (lambda x: decay_misfit(*x), [1e6, 0]),
+        (lambda x: decay_misfit(x[0], 0), [200]),
+        (lambda x: decay_misfit(1 / x[0], x[1]), [0.005, 1]),
+        (lambda x: float(f"{decay_misfit(*x):.4g}"), [200, 1]),
+    ],
+)
+def test_a_variable_that_starts_on_a_plateau_leaves_it(solve, fun, x0):
+    result = solve(fun, x0)
+    assert result.success
+    assert result.fun < 1e-6
+
+
+def test_a_plateau_is_left_under_noise():
+    result = minimize(noisy(lambda x: decay_misfit(*x), 1e-3, 0), [200, 1])
+    assert decay_misfit(*result.x) < 2e-2
+
+
+def test_a_variable_that_has_no_effect_does_not_prevent_success(solve):
+    result = solve(bowl, [1, 1, 1])
+    assert result.success
     assert result.fun < 1e-10
+
+
+@pytest.mark.parametrize("offset", [0, -5000])
+@pytest.mark.parametrize("penalty", [100.0, 1e3, 99999.0, 1e6, 1e10, 1e300, np.finfo(float).max])
+def test_a_penalty_is_a_failure_and_is_named_once(solve, penalty, offset):
+    with pytest.warns(RuntimeWarning, match="looks like a penalty") as caught:
+        result = solve(lambda x: bowl(x) + offset if x[0] <= 4 else penalty, [4, 1.9])
+    assert len(caught) == 1
+    failing = solve(lambda x: bowl(x) + offset if x[0] <= 4 else np.nan, [4, 1.9])
+    assert np.array_equal(result.history.x, failing.history.x)
+    assert bowl(result.x) < 1e-8
+
+
+@pytest.mark.parametrize(("offset", "penalty"), [(0, 50.0), (0, 100.0), (-100, 0.0)])
+def test_a_moderate_penalty_across_the_path_is_an_edge(offset, penalty):
+    with pytest.warns(RuntimeWarning, match="looks like a penalty"):
+        result = minimize(lambda x: bowl(x) + offset if x[0] <= 1 else penalty, [0, 0])
+    assert "edge" in result.message
+    assert bowl(result.x) < 4.01
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("fun", "x0"),
+    [
+        (lambda x: 1e4 * x @ x, [0, 0, 0]),
+        (lambda x: 1000 * (x[0] - 1) ** 2, [1.001]),
+        (lambda x: np.sum((x.round() - 3) ** 2), [10, 4]),
+        (lambda x: float(f"{100 + bowl(x):.3g}"), [9, 9]),
+    ],
+)
+def test_round_values_of_the_function_itself_are_no_penalty(fun, x0):
+    assert minimize(fun, x0).success
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -110,3 +187,25 @@ def test_a_start_at_the_minimum_costs_little_and_needs_no_estimate():
     assert result.success
     assert result.nfev < 45
     assert result.x_model is None
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_stairs_that_are_wider_than_the_printed_digits_give_no_false_success(solve, seed):
+    fun, x0 = sampled_misfit(seed, 2 + seed % 4)
+    result = solve(fun, x0)
+    assert result.success and result.fun < 0.01 * fun(x0) + 1e-4
+
+
+def test_with_more_variables_differences_step_over_the_stairs():
+    def fun(x):
+        return np.sum(np.arange(1, 9) * (x.round(3) - np.pi) ** 2) + np.sin(x[0].round(3)) ** 2
+
+    x0 = np.linspace(1.1232, 2.2341, 8)
+    assert minimize(fun, x0, f_target=1e-4 * fun(x0)).nfev < 80
+
+
+@pytest.mark.parametrize(("name", "workers"), [("cosine", 1), ("vibrbeam", 36)])
+def test_a_shape_that_passes_for_noise_is_followed_to_its_minimum(name, workers):
+    problem = perturbed(load_problem(name), 0)
+    result = minimize(problem.fun, problem.x0, workers=workers, evaluator="serial")
+    assert scipy_minimize(problem.fun, result.x).fun > result.fun - 1e-3

@@ -4,37 +4,29 @@ from enum import Enum, auto
 
 import numpy as np
 
-from dfo_engine.methods.base import Steps
-from dfo_engine.methods.quasi_newton.advisers import Adviser, RegressorAdviser, ResidualAdviser
+from dfo_engine.methods.base import Steps, at_bound
 from dfo_engine.methods.quasi_newton.line import Line
 from dfo_engine.methods.quasi_newton.noise import NEWS
 from dfo_engine.methods.quasi_newton.noise_probe import measure_noise
 from dfo_engine.methods.quasi_newton.parallel_search import ParallelSearch
+from dfo_engine.methods.quasi_newton.regressor import Adviser
 from dfo_engine.methods.quasi_newton.state import Move, State
 from dfo_engine.methods.quasi_newton.stencil import Stencil
 
 # The first trial moves no variable by more than this many times its size.
 _LONGEST_STEP = 3.0
-# A step within this factor of the model's own lets the next go out together with its stencil.
-_AS_EXPECTED = 3.0
-# The two values of f correct the curvature along a step by at most this factor ...
+# The two values of f correct the curvature along a step by at most this factor.
 _CORRECTION = 5.0
-# ... and only if it is this many times the noise.
-_CLEAR = 100.0
-# A probe's short step is easily misread, so it leaves at least this share of the curvature.
-_LEAST_BY_PROBE = 0.01
+# The slope of a variable that presses against its bound is measured every so many iterations.
+_RECHECK = 4
 # After probes, the next step is at most this many times as long as the last.
 _TRUST = 1.5
-# A first trial is lengthened until its slope promises this many times the noise.
-_VISIBLE = 10.0
 # A minimised line gives about half of what its slope promised; far less casts doubt on the slope.
 _DOUBT = 0.05
 # So many doubtful steps in a row, or steps that are stopped by failures, are no smooth descent.
 _PATIENCE = 2
 # Fast convergence ends within so many steps of f falling below tol^2 of its decrease.
 _CRAWL = 4
-# A decrease below this many times the noise is doubtful.
-_WEAK = 5.0
 
 
 class Stop(Enum):
@@ -50,25 +42,24 @@ class Stop(Enum):
 
 def descend(state: State, first: float, tol: float) -> Steps[tuple[Stop, float]]:
     """Iterate until there is a reason to stop; return it, and the decrease that is negligible."""
-    adviser, confident = _choose_adviser(state), False
+    adviser = Adviser(state)
     doubts = vanished = 0
     measured = np.inf
     while True:
-        line, move = yield from _search(state, adviser, confident)
-        confident = 1 / _AS_EXPECTED <= move.t <= _AS_EXPECTED or not state.curvature.informed
+        line, move = yield from _search(state)
         decrease, promised, noise = state.fx - move.fx, -line.slope * move.t, line.noise
         vanished += abs(move.fx) <= tol**2 * (first - move.fx)
         negligible = _negligible(state, line, move, first, tol, vanished >= _CRAWL)
         walled = line.wall < np.inf and line.values[-1] <= move.fx + noise
         odd = move.t < _DOUBT**3 or not _DOUBT * promised < decrease < promised / _DOUBT
         odd = odd and len(line.ts) > 3 and state.curvature.informed
-        doubts = doubts + 1 if odd or walled or decrease < _WEAK * noise else 0
+        doubts = doubts + 1 if odd or walled else 0
         damped = (
             state.radius < np.inf and np.linalg.norm(line.step / state.sizes) > state.radius / 2
         )
         if decrease <= negligible and not (damped and decrease > 0):
             state.x, state.fx, state.radius = move.x, move.fx, np.inf
-            if damped:
+            if damped or (yield from _is_released(state)):
                 continue
             if -line.slope / 2 <= max(negligible, noise):
                 return Stop.SETTLED, negligible
@@ -76,32 +67,52 @@ def descend(state: State, first: float, tol: float) -> Steps[tuple[Stop, float]]
                 return Stop.ROUGH, negligible
             if measured - state.fx > NEWS * noise:
                 measured = state.fx
-                if (yield from measure_noise(state, state.x, state.fx, count=5, degree=2)):
-                    yield from measure_gradient(state)
+                if (yield from measure_noise(state, state.x, state.fx)):
+                    yield from measure_gradient(state, forget=_was_misled(state, noise))
                     doubts = 0
                     continue
             return Stop.STUCK, negligible
         if odd and not walled and decrease > NEWS**2 * noise:
-            doubts *= not (yield from measure_noise(state, move.x, move.fx, count=4, degree=2))
-        elif state.noise.is_due(move.fx):
-            yield from measure_noise(state, move.x, move.fx, count=3, degree=1)
-        if doubts >= _PATIENCE + (decrease >= _WEAK * noise and not walled):
+            doubts *= not (yield from measure_noise(state, move.x, move.fx))
+            if _was_misled(state, noise):
+                state.x, state.fx = move.x, move.fx
+                yield from measure_gradient(state, forget=True)
+                continue
+        elif len(line.ts) > 3 and state.noise.is_due(move.fx):
+            yield from measure_noise(state, move.x, move.fx)
+        if doubts >= _PATIENCE + (not walled):
             state.x, state.fx = move.x, move.fx
             return Stop.ROUGH, negligible
-        move = yield from adviser.improve(move)
-        yield from _advance(state, adviser, line, move)
+        if state.context.surrogate is not None:
+            move = yield from adviser.improve(move)
+        yield from _advance(state, line, move)
         state.context.iterations += 1
         state.noise.report(state.fx)
 
 
-def measure_gradient(state: State) -> Steps[None]:
-    """Measure the gradient at the iterate afresh."""
+def measure_gradient(state: State, *, forget: bool) -> Steps[None]:
+    """Measure the gradient at the iterate afresh, and perhaps `forget` the curvature."""
     state.decrease = min(state.decrease, abs(state.fx))
-    if not state.curvature.informed and state.g.any():
+    if forget or (not state.curvature.informed and state.g.any()):
         state.guess_curvature()
     state.g = yield from Stencil(state, state.x, state.fx).measure(state.fx)
+    state.path.append((state.x, state.g))
     if not state.curvature.informed:
         state.guess_curvature()
+
+
+def _was_misled(state: State, believed: float) -> bool:
+    """Say whether the noise has proved far higher, and so early that it spoiled all updates."""
+    return state.noise(state.fx) > NEWS * believed and state.context.iterations <= len(state.x)
+
+
+def _is_released(state: State) -> Steps[bool]:
+    """Measure the slopes that were only assumed, and say whether one now leads off its bound."""
+    assumed, state.assumed = state.assumed, np.zeros(len(state.x), bool)
+    if not assumed.any():
+        return False
+    state.g = yield from Stencil(state, state.x, state.fx).measure(state.fx, kept=~assumed)
+    return not at_bound(state.x, state.g, state.lower, state.upper)[assumed].all()
 
 
 def _negligible(
@@ -117,51 +128,43 @@ def _negligible(
     return tol * (reference if vanishing and short else min(reference, abs(move.fx)))
 
 
-def _choose_adviser(state: State) -> Adviser:
-    if state.context.surrogate is not None:
-        return RegressorAdviser(state)
-    return ResidualAdviser(state) if state.context.auto_surrogate else Adviser(state)
-
-
-def _search(state: State, adviser: Adviser, confident: bool) -> Steps[tuple[Line, Move]]:
-    """Search along the quasi-Newton step, or on one worker along the surrogate's if it has one."""
-    serial = state.context.workers == 1
-    suggested = adviser.suggest() if serial else None
-    line = Line(state, state.newton_step() if suggested is None else suggested - state.x)
+def _search(state: State) -> Steps[tuple[Line, Move]]:
+    """Search along the quasi-Newton step."""
+    line = Line(state, state.newton_step())
     if not (-np.inf < line.slope < 0 and np.isfinite(line.step).all()):
         return line, Move(0.0, state.x, state.fx)
-    t = max(1.0, _VISIBLE * line.noise / -line.slope)
-    t = min(t, _LONGEST_STEP / float(np.abs(line.step / state.sizes).max()))
-    if serial:
-        move = yield from line.search(t, "trial" if suggested is None else "surrogate")
-    else:
-        move = yield from ParallelSearch(state, line).search(t, confident, adviser.suggest)
-    return line, move
+    t = min(1.0, _LONGEST_STEP / float(np.abs(line.step / state.sizes).max()))
+    if state.context.workers == 1:
+        return line, (yield from line.search(t))
+    return line, (yield from ParallelSearch(state, line).search(t))
 
 
-def _advance(state: State, adviser: Adviser, line: Line, move: Move) -> Steps[None]:
+def _advance(state: State, line: Line, move: Move) -> Steps[None]:
     """Move to a better point, and learn the curvature from the gradient there."""
     state.decrease = state.fx - move.fx
-    state.noise.read_digits([move.fx])
-    g = move.g
+    g, state.assumed = move.g, np.zeros(len(move.x), bool)
     if g is None:
-        known = adviser.slope(line, move) if state.context.workers == 1 else None
+        known, context = None, state.context
+        if context.auto_surrogate and context.workers == 1:
+            known = line.slope_at(move)
+        if context.auto_surrogate and state.bounded and (context.iterations + 1) % _RECHECK:
+            held = at_bound(state.x, state.g, state.lower, state.upper)
+            state.assumed = held & (move.x == state.x) & (state.g != 0)
         stencil = Stencil(state, move.x, move.fx, None if known is None else known.step)
-        g = yield from stencil.measure(move.fx, known, adviser.pinned(move))
-    adviser.observe(line, move, g)
-    s, y, noise = move.x - state.x, g - state.g, state.noise(move.fx)
+        g = yield from stencil.measure(move.fx, known, state.assumed)
+    s, y = move.x - state.x, g - state.g
     if state.bounded:  # a variable that stays at its bound teaches nothing
         y[(s == 0) & ((move.x == state.lower) | (move.x == state.upper))] = 0.0
-    if (sy := float(s @ y)) > _CLEAR * noise:
+    if (sy := float(s @ y)) > 0:
         # The cubic through both values and slopes has the curvature at the end of the step, where
         # s'y has the mean over it (Zhang, Deng and Chen 1999).
         factor = 1 + (6 * state.decrease + 3 * float((g + state.g) @ s)) / sy
         y = y * min(max(factor, 1 / _CORRECTION), _CORRECTION)
-    state.curvature.update(s, y, noise=noise)
+    state.curvature.update(s, y)
     # Probes find flat directions, along which the model would send the step far too far.
     state.radius = _TRUST * float(np.linalg.norm(s / state.sizes)) if move.pairs else np.inf
     for s, y in move.pairs:
         if s @ y > 0:
-            state.curvature.update(s, y, least=_LEAST_BY_PROBE, moved=False)
+            state.curvature.update(s, y)
     state.x, state.fx, state.g = move.x, move.fx, g
-    state.path.append(move.x)
+    state.path.append((move.x, g))

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.linalg import norm
 
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps, at_bound
+from dfo_engine.methods.quasi_newton.noise import NEWS
 from dfo_engine.methods.quasi_newton.state import State
 from dfo_engine.methods.trust.points import Point, lowest, place, sample
 from dfo_engine.methods.trust.probes import form_through, singular
@@ -15,6 +16,8 @@ COARSE = 0.1
 _EXPECTED = 3.0
 # Less than this share of a variable's size is no move.
 _MOVED = 1e-3
+# A step of this many sizes is within the error of forward differences.
+_BLUR = 3e-6
 # Up to this many unexplored directions, the curvature in every pair of them is measured.
 _ALL_PAIRS = 8
 
@@ -29,19 +32,28 @@ class Look:
     def __init__(self, state: State, level: float) -> None:
         self._state, self._level = state, level
         self._explored, self._rest = _directions(state)
-        self.points = [Point(state.x, state.fx, np.empty(0))]
+        self._points = [Point(state.x, state.fx, np.empty(0))]
         #: Whether any rise was unexpected.
         self.surprised = False
         # Whether the model is far too stiff where it has been, as in a ripple.
         self._rippled = False
-        #: What the slopes and the measured curvatures promise, and the longest step, in sizes.
-        self.gain = self.distance = 0.0
+        self._on_stair = False
+        # What the slopes and the measured curvatures promise, and the longest step, in sizes.
+        self._gain = self._distance = 0.0
 
     @property
     def lower(self) -> Point | None:
         """The lowest point, if it is clearly below the centre."""
-        best = lowest(self.points)
+        best = lowest(self._points)
         return best if best.value < self._state.fx - self._level else None
+
+    def confirms(self, settled: bool) -> bool:
+        """Say whether f rises smoothly, and the slopes promise no more than their own error."""
+        values = np.array([point.value for point in self._points])
+        blurred = self._distance < _BLUR or self._gain < NEWS**2 * self._level
+        rises = len(values) == 1 or np.nanmax(values) > self._state.fx
+        complete = settled or not np.isnan(values).any()
+        return bool(blurred and rises and complete and not self._on_stair)
 
     def is_off_saddle(self, point: Point) -> bool:
         """Say whether a point lies mostly across the path, along which the model was right."""
@@ -57,7 +69,7 @@ class Look:
         steps, bends = yield from self._bends(steps * np.where(steps @ state.g > 0, -1, 1)[:, None])
         shares = np.maximum(-steps @ state.g, 0.0) / (2 * np.fmax(bends, self._level))
         gains = np.nan_to_num(-shares * (steps @ state.g) / 2)
-        self.gain, self.distance = (
+        self._gain, self._distance = (
             float(gains.sum()),
             COARSE * float(shares[gains > self._level].max(initial=0)),
         )
@@ -65,13 +77,21 @@ class Look:
         odd = ~((expected / _EXPECTED < bends) & (bends < expected * _EXPECTED))
         self.surprised = bool(odd.any())
         odd[expected.argmin()] = True  # a stair can pass for curvature on one side, but not both
+        odd |= bool(state.context.noise)  # rounded values may have hidden any slope
         self._rippled = bool((bends < expected * COARSE**3)[:known].any())
         if self.lower is None:
             # A curved valley falls only nearby, and a faint slope shows only far away.
             near = steps[:known][(bends > expected * _EXPECTED)[:known]]
             far = steps[(bends != 0) & (np.abs(bends) <= self._level) & (not state.context.noise)]
+            # A short step, over which a smooth function would just clearly rise, may show a stair.
+            stiffest = np.nan_to_num(bends).argmax()
+            share = np.sqrt(NEWS**2 * self._level / bends[stiffest])
+            short = steps[[stiffest] if 0 < share < 1 else []] * share
             _, more = yield from self._bends(
-                np.vstack([-steps[odd], COARSE * near, far / COARSE**2])
+                np.vstack([-steps[odd], COARSE * near, far / COARSE**2, short])
+            )
+            self._on_stair = len(short) > 0 and (
+                self._points[-1].value == state.fx or abs(more[-1]) > NEWS**3 * self._level
             )
             self.surprised |= not np.allclose(
                 more[: odd.sum()], bends[odd], rtol=COARSE * _EXPECTED, atol=0
@@ -86,7 +106,7 @@ class Look:
     def follow(self) -> Steps[None]:
         """Go on past the lowest point, in ever longer steps, for as long as that gains."""
         best = None
-        while best is not (best := lowest(self.points)):
+        while best is not (best := lowest(self._points)):
             yield from self._bends(_EXPECTED * (best.x - self._state.x)[None])
 
     def _conjugates(self) -> Matrix:
@@ -120,9 +140,16 @@ class Look:
         blocked = np.where(steps < 0, state.x <= state.lower, state.x >= state.upper)
         points = place(state.x + np.where(blocked, -steps, steps), state.context)
         found = yield from sample(points, "difference", state.context)
-        self.points += found
+        self._points += found
         steps = points - state.x
         return steps, np.array([point.value for point in found]) - state.fx - steps @ state.g
+
+
+def unfelt(state: State, decrease: float) -> Mask:
+    """Return the variables that have shown no slope, beside the `decrease`, near where they are."""
+    points, gradients = map(np.array, zip(*state.path, strict=True))
+    near = np.abs(points - state.x) <= state.sizes / 2
+    return ~(near & (np.abs(gradients) * state.sizes > _MOVED * decrease)).any(axis=0)
 
 
 def _directions(state: State) -> tuple[Matrix, Matrix]:
@@ -136,7 +163,7 @@ def _directions(state: State) -> tuple[Matrix, Matrix]:
     basis = np.eye(len(sizes))[~(pressed & at_bound(state.x, state.g, state.lower, state.upper))]
     if not len(basis):
         return basis, basis
-    moves, ways = singular((np.array(state.path) - state.x) / sizes @ basis.T)
+    moves, ways = singular((np.array([x for x, _ in state.path]) - state.x) / sizes @ basis.T)
     explored, rest = ways[moves > _MOVED] @ basis, ways[moves <= _MOVED] @ basis
     if len(explored):
         explored = singular(state.curvature.to_frame((explored * sizes).T))[1] @ explored

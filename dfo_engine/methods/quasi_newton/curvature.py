@@ -7,21 +7,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dfo_engine._types import Matrix, Vector
+from dfo_engine.methods.trust.region import damped
 
-# The diagonal forgets half of its evidence at each move, since curvature varies with x.
-_FORGETTING = 0.5
 # The weight of the starting diagonal against the evidence.
 _GUESSED = 1e-4
 # Powell's damping keeps this share of the curvature along a step that shows none.
 _DAMPING = 0.2
-# Noise below this share of s'y is not worth discounting.
-_QUIET = 1e-4
-# Two secant pairs describe one quadratic if their cross terms agree to within this.
-_SYMMETRY = 0.1
 # Each pass of the active-set method costs a factorisation; a few nearly always suffice.
 _ACTIVE_SET_PASSES = 8
-# The damping converges quadratically once it is near, which takes a few passes.
-_DAMPING_PASSES = 20
 
 
 class Curvature:
@@ -37,7 +30,6 @@ class Curvature:
         self._columns = np.eye(n)  # V, then U
         self._steps = np.zeros(n)
         self._changes = np.zeros(n)
-        self._last: tuple[Vector, Vector] | None = None
         self._frame: Matrix | None = None
         #: Whether H rests on any observation.
         self.informed = False
@@ -61,39 +53,18 @@ class Curvature:
         largest = np.abs(inverse).max(axis=0)
         return 1 / (largest * np.linalg.norm(inverse / largest, axis=0))
 
-    def update(
-        self, s: Vector, y: Vector, *, noise: float = 0.0, least: float = 0.0, moved: bool = True
-    ) -> None:
-        """Learn that the gradient changes by `y` over the step `s`.
-
-        What `noise` in f can explain of the surprise in `y` is discounted. The curvature along
-        `s` stays above the share `least` of what it was. Unless the iterate has `moved`, older
-        pairs are as good as this one.
-        """
-        sy = float(s @ y)
-        if sy <= 0 or least or noise > _QUIET * sy:
+    def update(self, s: Vector, y: Vector) -> None:
+        """Learn that the gradient changes by `y` over the step `s`."""
+        if (sy := float(s @ y)) <= 0:
             u = self.to_frame(s)
-            expected = lapack.dtrtrs(self.frame, u, lower=True, trans=True)[0] / (u @ u)
-            if noise and self.informed:
-                surprise = y - sy * expected
-                size = float(np.sum((surprise @ self.frame) ** 2))
-                y = y - surprise * (len(s) * noise / max(size, len(s) * noise))
-            if sy <= least * (u @ u):
-                share = (1 - (least or _DAMPING)) / (1 - sy / (u @ u))
-                y = share * y + (1 - share) * (u @ u) * expected
-                sy = float(s @ y)
+            expected = lapack.dtrtrs(self.frame, u, lower=True, trans=True)[0]
+            share = (1 - _DAMPING) / (1 - sy / (u @ u))
+            y = share * y + (1 - share) * expected
+            sy = float(s @ y)
         if not 0 < sy < math.inf:
             return
         s, y = s / math.sqrt(sy), y / math.sqrt(sy)
-        self._learn_diagonal(s, y, _FORGETTING if moved else 1.0)
-        if self._last is not None:
-            # Remove what the last pair explains, as an exact line search would have.
-            s_old, y_old = self._last
-            ahead, behind = float(s @ y_old), float(s_old @ y)
-            if abs(ahead - behind) < _SYMMETRY * (1 - ahead * behind):
-                norm = math.sqrt(1 - ahead * behind)
-                s, y = (s - ahead * s_old) / norm, (y - behind * y_old) / norm
-        self._last = s, y
+        self._learn_diagonal(s, y)
         self._append(self._columns - s[:, None] * (y @ self._columns), s)
 
     def step(self, g: Vector) -> Vector:
@@ -103,16 +74,7 @@ class Curvature:
     def damped_step(self, g: Vector, sizes: Vector, radius: float) -> Vector:
         """Return the Levenberg-Marquardt step of about this length, in units of `sizes`."""
         axes, widths, _ = np.linalg.svd(self.frame / sizes[:, None])
-        slopes, curvatures = (g * sizes) @ axes, widths**-2.0
-        for _ in range(_DAMPING_PASSES):  # Newton's method on 1 / length (More and Sorensen)
-            step = slopes / curvatures
-            length = float(np.linalg.norm(step))
-            if not length > 1.1 * radius:
-                break
-            curvatures = curvatures + (length / radius - 1) * length**2 / (
-                step @ (step / curvatures)
-            )
-        return -sizes * (axes @ step)
+        return sizes * (axes @ damped((g * sizes) @ axes, widths**-2.0, radius))
 
     def bounded_step(self, g: Vector, low: Vector, high: Vector) -> Vector:
         """Return the step within [low, high] that minimises the model with gradient `g`."""
@@ -148,10 +110,10 @@ class Curvature:
         u = self.to_frame(step)
         return float(g @ step + u @ u / 2)
 
-    def _learn_diagonal(self, s: Vector, y: Vector, kept: float) -> None:
-        """Choose the D that minimises the sum of s' D^-1 s + y' D y over recent pairs."""
-        self._steps = steps = kept * self._steps + (s / self._prior) ** 2
-        self._changes = changes = kept * self._changes + (y * self._prior) ** 2
+    def _learn_diagonal(self, s: Vector, y: Vector) -> None:
+        """Choose the D that minimises the sum of s' D^-1 s + y' D y over all pairs."""
+        self._steps = steps = self._steps + (s / self._prior) ** 2
+        self._changes = changes = self._changes + (y * self._prior) ** 2
         weight = _GUESSED / len(s)
         ratio = (steps + weight * steps.sum()) / (changes + weight * changes.sum())
         widths = self._prior * ratio**0.25

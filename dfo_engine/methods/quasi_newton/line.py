@@ -9,22 +9,20 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS, Steps, evaluate
 from dfo_engine.methods.differences import MIN_INTERVAL
 from dfo_engine.methods.quasi_newton.cubic import interpolate, minimise_cubic
-from dfo_engine.methods.quasi_newton.state import Move, State
+from dfo_engine.methods.quasi_newton.state import Move, Slope, State
 
-#: Enough trials to cross 30 orders of magnitude in either direction.
+#: Enough trials to cross 20 orders of magnitude in either direction.
 MAX_TRIALS = 20
 #: A gradient costs n evaluations and a trial one, so a trial is worth this share of the decrease.
 WORTH = 0.05
-# An extrapolation multiplies the step by at most this, and by more each time f still looks linear.
+# An extrapolation multiplies the step by at most this, or by the step itself once that is more.
 _GROWTH = 4.0
-# Backtracking divides the step by a factor in this range, or more once the growth of f is known.
-_SHRINK = (1 / 0.6, 10.0, 1000.0)
-# Values are linear or exponential in t if they fall by this share of what that predicts.
-_CLOSE = 0.9
+# Backtracking divides the step by a factor in this range, or up to its cube if it has a slope.
+_SHRINK = (1 / 0.6, 10.0)
 # After this many batches with nothing but failures, the line is given up.
 _HOPELESS = 4
-# A rise that grows more slowly than this power of t is no polynomial wall.
-_LEAST_POWER = 1.2
+# The values give a slope only if the noise is below this share of their decrease.
+_QUIET = 0.01
 # A trial keeps this share of an interval clear at both ends, so that it brings news.
 _CLEARANCE = 0.05
 
@@ -68,14 +66,25 @@ class Line:
         t = self.ts[self.values.index(value)]
         return Move(t, self.point(t), value)
 
-    def search(self, t: float, purpose: str) -> Steps[Move]:
+    def search(self, t: float) -> Steps[Move]:
         """Interpolate and extrapolate from `t`, a point at a time, until nearly at the minimum."""
         for _ in range(MAX_TRIALS):
-            self.add(t, (yield from evaluate(self.point(t), purpose)))
-            (t, gain), purpose = self.propose(), "trial"
+            self.add(t, (yield from evaluate(self.point(t))))
+            t, gain = self.propose()
             if not self.is_worth(gain):
                 break
         return self.best()
+
+    def slope_at(self, move: Move) -> Slope | None:
+        """Return the slope at `move` of the cubic through the values, unless they are noisy."""
+        state, step = self._state, move.t * self.step
+        decrease = state.fx - move.fx
+        straight = np.array_equal(move.x, state.x + step)
+        if not straight or len(self.ts) < 3 or len(step) == 1 or self.noise > _QUIET * decrease:
+            return None
+        slope = self._cubic(self.ts.index(move.t))[0]
+        parabola = -self.slope * move.t - 2 * decrease
+        return Slope(step, slope, abs(slope - parabola))
 
     @property
     def wall(self) -> float:
@@ -111,15 +120,16 @@ class Line:
         return gain > max(WORTH * decrease, self.noise)
 
     def _backtrack(self) -> tuple[float, float]:
-        """Fit f(0) + slope t + c t^p to the nearest values, none of which is a decrease."""
-        least, most, with_power = _SHRINK
+        """Fit f(0) + slope t + c t^p to the nearest value, which is no decrease."""
+        least, most = _SHRINK
         failures = [t for t in self.failures if len(self.ts) == 1 or t < self.ts[1]]
         if failures:
             t = min(failures) / (least if len(failures) == 1 else most ** min(len(failures) - 1, 2))
             return t, -self.slope * t
-        t, *further = self.ts[1:3]
+        t = self.ts[1]
         excess = self.values[1] - self.values[0] - self.slope * t
-        if not excess > 0:
+        unseen = self.values[1] == self.values[0] and len(self.ts) > 2  # as any shorter step is
+        if unseen or not excess > 0:
             return t, 0.0
         # A rise that outweighs the slope and does not shrink with the step is noise.
         longer = bisect.bisect_left(self.ts, most * t)
@@ -127,38 +137,25 @@ class Line:
         if level and -self.slope * t * most < excess:
             return t, 0.0
         power = 2.0
-        if further:
-            far = self.values[2] - self.values[0] - self.slope * further[0]
-            fitted = math.log(max(far / excess, 1)) / (math.log(further[0] / t) or math.inf)
-            if fitted > _LEAST_POWER:
-                power, most = fitted, with_power
         if self.slopes.get(t, 0.0) * t > self.slope * t + 2 * excess:
-            power, most = (self.slopes[t] - self.slope) * t / excess, with_power
+            power, most = (self.slopes[t] - self.slope) * t / excess, most**3
         share = (-self.slope * t / (power * excess)) ** (1 / (power - 1))
         t *= min(max(share, 1 / most), 1 / least) if share == share else 1 / most
         return t, -self.slope * t / 2
 
     def _refine(self, i: int) -> tuple[float, float]:
         """Minimise the polynomial through the best value and the data nearest to it."""
-        ts, values = self.ts, self.values
+        ts = self.ts
         best = ts[i]
         low = ts[i - 1] + _CLEARANCE * (best - ts[i - 1])
         if i < len(ts) - 1:
             high = ts[i + 1] - _CLEARANCE * (ts[i + 1] - best)
         else:
-            linear = values[i] - values[0] < _CLOSE * self.slope * best
-            growth = max(_GROWTH, best) if linear else _GROWTH
-            high = min(best * growth, (best + self.wall) / 2, self.end)
-            share = values[i] / values[0] if values[i] > 0 else 1.0
-            if (
-                0 < share < 1 / 2
-                and abs(math.log(share) * values[0] / self.slope / best - 1) < 1 - _CLOSE
-            ):
-                return high, values[i]  # f falls like an exponential, which no polynomial follows
-        z, gain = minimise_cubic(self.cubic(i), low / best - 1, high / best - 1)
+            high = min(best * max(_GROWTH, best), (best + self.wall) / 2, self.end)
+        z, gain = minimise_cubic(self._cubic(i), low / best - 1, high / best - 1)
         return best * (1 + z), gain
 
-    def cubic(self, i: int) -> tuple[float, float, float]:
+    def _cubic(self, i: int) -> tuple[float, float, float]:
         """Return a, b, c of the rise a z + b z^2 + c z^3 from sample i, at t = (1 + z) ts[i]."""
         ts = self.ts
         if i == len(ts) - 1:

@@ -6,32 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfo_engine import _checks
-from dfo_engine._status import Ending
-from dfo_engine._types import Vector
+from dfo_engine._status import Ending, Status
+from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Method, Steps
 from dfo_engine.methods.constrained.method import within_limits
 from dfo_engine.methods.context import Context
-from dfo_engine.methods.penalties import without_penalties
 from dfo_engine.methods.quasi_newton.bfgs import Stop, descend, measure_gradient
-from dfo_engine.methods.quasi_newton.check import COARSE, Look
+from dfo_engine.methods.quasi_newton.check import COARSE, Look, unfelt
 from dfo_engine.methods.quasi_newton.noise import NEWS
 from dfo_engine.methods.quasi_newton.opening import open_run
+from dfo_engine.methods.quasi_newton.plateau import leave_plateau
 from dfo_engine.methods.quasi_newton.state import State
 from dfo_engine.methods.quasi_newton.watch import Watch
 from dfo_engine.methods.rough.ellipsoid import Ellipsoid
-from dfo_engine.methods.rough.search import SLIGHT, RoughSearch
+from dfo_engine.methods.rough.search import HEAVY, SLIGHT, RoughSearch
 from dfo_engine.methods.rough.survey import Survey
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.points import Point
 
-# Noise above this share of f is too heavy for differences from the start.
-_HEAVY = 0.01
 # The model's first points lie this many sizes from the centre at most, and the next at least.
 _WIDE, _THIN = 0.5, 5e-4
 # Under noise they lie where the curvature of BFGS puts a rise of this many times the noise.
 _RISE = 30.0
-# A step of this many sizes is within the error of forward differences.
-_BLUR = 3e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,75 +53,131 @@ class QuasiNewton(Method):
 
     def __call__(self, x: Vector, fx: float | None, context: Context) -> Steps[Ending]:
         """Minimise from `x`, whose value is `fx`."""
-        watch, tol = Watch(x, fx, context), self.tol if context.tol is None else context.tol
+        tol = self.tol if context.tol is None else context.tol
         if context.limits is not None:
             return within_limits(x, fx, context, tol)
-        return without_penalties(watch.over(_minimise(x, fx, context, tol, watch)), x, fx, context)
+        watch = Watch(x, fx, context)
+        return watch.over(_minimise(x, fx, context, tol, watch))
 
 
 def _minimise(
     x: Vector, fx: float | None, context: Context, tol: float, watch: Watch
 ) -> Steps[Ending]:
+    """Search, by BFGS if that will do, and again for as long as a variable is on a plateau."""
     state = yield from open_run(x, fx, context)
-    first, smooth = state.fx, state.g.any() and not (context.noise or 0) > _HEAVY * abs(state.fx)
-    while smooth:
-        stop, negligible = yield from descend(state, first, tol)
+    while True:
+        ending, level = None, NEWS * state.noise(state.fx)
+        heavy = (context.noise or 0) > HEAVY * abs(state.fx)
+        if state.g.any() and not heavy:
+            ending, level = yield from _smoothly(state, watch, tol)
+        here, doubted = Point(state.x, state.fx, np.empty(0)), unfelt(state, watch.first - state.fx)
+        doubted &= not heavy  # one value would not tell
+        if lost := watch.lost():
+            return lost
+        lower = yield from leave_plateau(here, doubted, state.sizes, level, context)
+        # What the first halving finds lies within the model's reach, and is no plateau's rim.
+        way = np.abs((lower or here).x - here.x) / state.sizes
+        if ending is None and way.max() < 2 / 3:
+            ending, here, level = yield from _roughly(state, watch, tol)
+            if (lost := watch.lost()) or ending.status == Status.FAILURES:
+                return lost or ending
+            lower = yield from leave_plateau(
+                here, np.ones(len(x), bool), state.sizes, level, context
+            )
+        if lower is None:
+            assert ending is not None
+            return ending
+        context.estimate = None
+        state.resize((lower.x != here.x) & (lower.x != 0), lower.x)
+        yield from _start_again(state, lower)
+
+
+def _smoothly(state: State, watch: Watch, tol: float) -> Steps[tuple[Ending | None, float]]:
+    """Run BFGS and check its answer. Return the ending, if any, and the decrease that counts."""
+    context = state.context
+    while True:
+        stop, negligible = yield from descend(state, watch.first, tol)
         state.noise.report(state.fx)
         noise = state.noise(state.fx)
         level = max(negligible, NEWS * noise)
-        if (
-            stop is Stop.ROUGH
-            or (context.noise or 0) > SLIGHT * (first - state.fx)
-            or watch.lowest.value < state.fx - level
-        ):
-            break
+        if stop is Stop.ROUGH or _is_noisy(state, watch) or watch.lowest.value < state.fx - level:
+            return None, level
         look = Look(state, level)
         yield from look.run()
-        if look.lower is None and look.surprised and state.curvature.informed:
-            yield from _hand_over(state, watch, first, tol, COARSE).glance()
-        if watch.lowest.value >= state.fx - level:
-            values = np.array([point.value for point in look.points])
-            # Where BFGS is stuck, only the error of its differences may be to blame.
-            blurred = look.distance < _BLUR or look.gain < NEWS**2 * level
-            if (
-                (stop is Stop.SETTLED or not np.isnan(values).any())
-                and blurred
-                and (len(values) == 1 or np.nanmax(values) > state.fx)
-            ):
-                context.estimate = (state.x, state.fx) if context.noise else None
-                return endings.BELOW_TOL if negligible >= noise else endings.IN_NOISE
+        # A stair may have hidden a way on, unless f has fallen to 0.
+        if (
+            look.lower is None
+            and look.surprised
+            and (state.curvature.informed or context.noise)
+            and abs(state.fx) > level
+        ):
+            region = Ellipsoid(state.sizes, _axes(state)[0] * COARSE)
+            yield from _model(state, watch, region, 0.0, tol).finds(state.fx - level)
+        if watch.lowest.value >= state.fx - level and look.confirms(stop is Stop.SETTLED):
+            context.estimate = (state.x, state.fx) if context.noise else None
+            return endings.BELOW_TOL if negligible >= noise else endings.IN_NOISE, level
         if stop is Stop.STUCK or look.lower is None or not look.is_off_saddle(look.lower):
-            break
-        yield from look.follow()  # off a saddle, from where BFGS goes on
+            return None, level
+        yield from look.follow()
         state.scale = np.maximum(state.scale, np.abs(watch.lowest.x - state.x))
-        state.decrease, (state.x, state.fx, _) = state.fx - watch.lowest.value, watch.lowest
-        state.path.append(state.x)
-        state.guess_curvature()
-        yield from measure_gradient(state)
-    return (yield from _hand_over(state, watch, first, tol, _WIDE).run())
+        yield from _start_again(state, watch.lowest)
 
 
-def _hand_over(state: State, watch: Watch, first: float, tol: float, radius: float) -> RoughSearch:
-    """Give the run's points, curvature and noise to the model."""
-    context, units = state.context, state.sizes
-    noise = state.noise(state.fx) if (context.noise or 0) > SLIGHT * (first - state.fx) else 0.0
-    axes, hessian = np.diag(radius * units), np.zeros((len(units),) * 2)
-    if state.curvature.informed and (noise or radius < _WIDE):
-        ways, widths, _ = np.linalg.svd(state.curvature.frame / units[:, None])
-        lengths = np.clip(
-            widths * math.sqrt(2 * _RISE * noise), _THIN if radius == _WIDE else radius, radius
-        )
-        axes, hessian = (
-            ways * lengths * units[:, None],
-            np.diag((lengths / widths) ** 2) * (radius == _WIDE),
-        )
-    here = (
-        watch.lowest
-        if watch.lowest.value < state.fx - NEWS * noise
-        else Point(state.x, state.fx, np.empty(0))
-    )
-    survey = Survey(
-        here, Ellipsoid(units, axes, hessian), noise, state.noise.given and noise > 0, context
-    )
+def _roughly(state: State, watch: Watch, tol: float) -> Steps[tuple[Ending, Point, float]]:
+    """Run the model of wide points. Return the ending, the answer and the decrease that counts.
+
+    It takes any shape that it cannot follow for noise. Where differences have shown none, BFGS
+    goes on from the lowest point, and then, unless that settles, the model from closer in.
+    """
+    context, width = state.context, _WIDE
+    while True:
+        search = _hand_over(state, watch, tol, width)
+        ending, best, noise = (yield from search.run()), watch.lowest, context.noise or 0.0
+        least = max(NEWS**2 * state.noise(best.value), HEAVY**2 * (watch.first - best.value))
+        if not (state.g.any() and noise > least and width > _THIN):
+            return ending, search.answer, search.level
+        yield from _start_again(state, best)
+        stop, _ = yield from descend(state, watch.first, tol)
+        calm = stop is Stop.SETTLED or state.noise(best.value) > noise / NEWS**2
+        if calm and state.fx > best.value - noise:  # ripples or stairs: the model's view holds
+            context.noise = noise
+            return ending, search.answer, search.level
+        state.noise.report(state.fx)
+        context.estimate, width = None, width * COARSE**2
+
+
+def _start_again(state: State, point: Point) -> Steps[None]:
+    """Move BFGS to a lower point, off a saddle or a plateau, where its curvature is void."""
+    state.decrease, state.x, state.fx = state.fx - point.value, point.x, point.value
+    yield from measure_gradient(state, forget=True)
+
+
+def _is_noisy(state: State, watch: Watch) -> bool:
+    return (state.context.noise or 0) > SLIGHT * (watch.first - state.fx)
+
+
+def _axes(state: State) -> tuple[Matrix, Vector]:
+    """Return the axes of the BFGS model, each one size long, and its width along each."""
+    ways, widths, _ = np.linalg.svd(state.curvature.frame / state.sizes[:, None])
+    return ways * state.sizes[:, None], widths
+
+
+def _hand_over(state: State, watch: Watch, tol: float, width: float) -> RoughSearch:
+    """Start the model at `width`, or under noise as wide as the curvature of BFGS demands."""
+    noise = state.noise(state.fx) * _is_noisy(state, watch)
+    region = Ellipsoid(state.sizes, np.diag(width * state.sizes))
+    if noise and state.curvature.informed:
+        axes, widths = _axes(state)
+        lengths = np.clip(widths * math.sqrt(2 * _RISE * noise), _THIN, _WIDE)
+        region = Ellipsoid(state.sizes, axes * lengths, np.diag((lengths / widths) ** 2))
+    return _model(state, watch, region, noise, tol)
+
+
+def _model(state: State, watch: Watch, region: Ellipsoid, noise: float, tol: float) -> RoughSearch:
+    """Give the run's latest points and its noise to the model."""
+    here = watch.lowest
+    if not here.value < state.fx - NEWS * noise:
+        here = Point(state.x, state.fx, np.empty(0))
+    survey = Survey(here, region, noise, state.noise.given, state.context)
     survey.recall(*watch.recent())
-    return RoughSearch(survey, first, tol, context)
+    return RoughSearch(survey, watch.first, tol, state.context)

@@ -10,9 +10,9 @@ from dfo_engine.methods.context import Context
 _FULL_PRECISION = {10: 13, 2: 43}
 # Short values are reported as rounded only once this many different ones have been seen.
 _DISTINCT = 3
-#: Noise below this share of the values that a run has seen is floating-point rounding.
-ROUNDING = 1e3 * EPS
-# Noise is measured again once |f| has changed by this factor, to see whether it shrinks with f.
+# Noise below this share of the values that a run has seen is floating-point rounding.
+_ROUNDING = 1e3 * EPS
+# Two measurements at values this factor apart show whether the noise shrinks with f.
 _RANGE = 30.0
 #: Estimates from a few points scatter, so only a change by this factor counts as news.
 NEWS = 10.0
@@ -26,8 +26,7 @@ class Noise:
         self.given = context.noise is not None
         self._level = context.noise or 0.0
         self._measured_at = 0.0
-        self._relative = False
-        self._confirmed = True
+        self._relative = self._guessed = False
         self._distinct: set[float] = set()
         self._largest = 0.0
         #: Whether a measurement has shown more than rounding.
@@ -66,8 +65,8 @@ class Noise:
                         del self._digits[base]
 
     def is_due(self, fx: float) -> bool:
-        """Say whether f has moved far enough to tell relative from absolute noise."""
-        return not (self._confirmed or 1 / _RANGE < abs(fx) / self._measured_at < _RANGE)
+        """Say whether f has moved far enough to check the guess that the noise shrinks with it."""
+        return self._guessed and not 1 / _RANGE < abs(fx) / self._measured_at < _RANGE
 
     def learn(self, level: float, fx: float) -> bool:
         """Take a measurement at `fx`, and say whether it is far from what was expected."""
@@ -77,18 +76,16 @@ class Noise:
         if not self._level:
             if level < NEWS * expected:
                 return False
-            self._relative, self._confirmed = bool(fx), not fx  # guess relative; `is_due` checks
+            self._relative = self._guessed = bool(fx)
         elif not (fx and self._measured_at):
-            self._relative = False
+            self._relative = self._guessed = False
         elif not 1 / _RANGE < abs(fx) / self._measured_at < _RANGE:
             scaled = self._level * (abs(fx) / self._measured_at)
             middle = math.sqrt(scaled) * math.sqrt(self._level)
+            self._guessed = False
             self._relative = (level < middle) == (scaled < self._level)
-            self._confirmed = True
         self._level, self._measured_at = level, abs(fx)
-        self.is_real |= level > ROUNDING * max(self._largest, abs(fx))
-        if not fx:
-            self._relative, self._confirmed = False, True
+        self.is_real |= level > _ROUNDING * max(self._largest, abs(fx))
         return not 1 / NEWS < self(fx) / max(expected, 5e-324) < NEWS
 
     def report(self, fx: float) -> None:

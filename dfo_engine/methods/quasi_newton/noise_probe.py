@@ -8,15 +8,15 @@ from dfo_engine._types import Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL
 from dfo_engine.methods.quasi_newton.state import State
+from dfo_engine.methods.trust.probes import PLACES, scatter
 
-# The spacing, relative to the sizes, which is below any feature of f.
-_SPACING = 1e-7
-
-
-def _positions(count: int) -> Vector:
-    """Return 0, 1, and then about 2, 3, ...; at equal steps a ripple could pass for smooth."""
-    k = np.arange(count)
-    return k - (k * (k - 1) * math.sqrt(2)) % 1 / 2
+#: A relative step that is below any feature of f. No power of it is round, so that exact values
+#: do not look rounded.
+SPACING = 1e-7 * math.pi / 2
+# A table of this many points leaves two degrees of freedom about a parabola.
+_SIZE = 5
+# Rounding to three or four digits shows at this spacing, and little else does.
+_STAIRS = 5e-3
 
 
 class NoiseTable:
@@ -30,10 +30,10 @@ class NoiseTable:
         self._x, self._step = x, step
         self.values = [fx]
 
-    def extend(self, count: int) -> Steps[None]:
-        """Evaluate the next points."""
+    def extend(self, count: int = _SIZE) -> Steps[None]:
+        """Evaluate the next points, as far as the table has room."""
         known = len(self.values)
-        points = self._x + _positions(known + count)[known:, None] * self._step
+        points = self._x + PLACES[known : min(known + count, _SIZE), None] * self._step
         self.values += (yield batch(points, "noise")).tolist()
 
     def scatter(self, degree: int) -> float:
@@ -42,31 +42,48 @@ class NoiseTable:
         where = np.flatnonzero(np.isfinite(rises))
         if len(where) < degree + 2:
             return math.nan
-        positions = _positions(len(rises))[where]
-        basis = np.linalg.qr(np.vander(positions - positions.mean(), degree + 1))[0]
-        residual = rises[where] - basis @ (rises[where] @ basis)
-        return math.hypot(*residual) / math.sqrt(len(where) - degree - 1)
+        return float(scatter(PLACES[where], rises[where], degree))
 
     def is_curved(self) -> bool:
         """Say whether the values bend one way throughout, as noise hardly ever does."""
-        bends = np.diff(np.diff(self.values) / np.diff(_positions(len(self.values))))
+        bends = np.diff(np.diff(self.values) / np.diff(PLACES[: len(self.values)]))
         return bool((bends > 0).all() or (bends < 0).all())
 
 
-def measure_noise(state: State, x: Vector, fx: float, count: int, degree: int) -> Steps[bool]:
-    """Evaluate `count` points by `x`; say whether the noise is far from the belief."""
-    if state.noise.given or state.context.resolution(x).any():  # close points would coincide
+def measure_noise(state: State, x: Vector, fx: float) -> Steps[bool]:
+    """Evaluate a table by `x`; say whether the noise is far from the belief."""
+    if state.noise.given or state.on_grid:  # close points would coincide
         return False
-    above, below = state.upper - x, x - state.lower
-    step = np.maximum(
-        _SPACING * np.minimum(state.scale, state.magnitudes), MIN_INTERVAL * np.abs(x)
-    )
-    step = np.minimum(step, np.maximum(above, below) / count)
-    step *= state.context.rng.uniform(0.5, 1.0, len(x)) * np.where(above >= below, 1, -1)
-    table = NoiseTable(x, fx, step)
-    yield from table.extend(count)
+    table = _table(state, x, fx)
+    yield from table.extend()
     state.noise.read_digits(table.values)
-    level = table.scatter(degree)
-    if not fx and level < _SPACING * np.nanmax(np.abs(table.values)):
+    level = table.scatter(2)
+    if not fx and level < SPACING * np.nanmax(np.abs(table.values)):
         return False  # that is the rounding of x, which does not show at an exact 0
     return state.noise.learn(level, fx)
+
+
+def measure_stairs(state: State) -> Steps[bool]:
+    """Say whether f is level nearby but not a little further out; its stairs are then noise."""
+    x, fx = state.x, state.fx
+    table = _table(state, x, fx)
+    yield from table.extend(1)
+    if table.values[1] != fx:
+        return False
+    state.stairs = _STAIRS
+    table = _table(state, x, fx)
+    yield from table.extend()
+    if len(set(table.values)) < _SIZE - 1:
+        state.stairs = 0.0
+        return False
+    return state.noise.learn(table.scatter(2), fx)
+
+
+def _table(state: State, x: Vector, fx: float) -> NoiseTable:
+    above, below = state.upper - x, x - state.lower
+    step = np.maximum(SPACING * np.minimum(state.scale, state.magnitudes), MIN_INTERVAL * np.abs(x))
+    step = np.minimum(
+        np.maximum(step, state.stairs * state.sizes), np.maximum(above, below) / PLACES[-1]
+    )
+    step *= state.context.rng.uniform(0.5, 1.0, len(x)) * np.where(above >= below, 1, -1)
+    return NoiseTable(x, fx, step)

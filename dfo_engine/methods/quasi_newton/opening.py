@@ -8,7 +8,8 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import coordinate_stencil, retry_failures
-from dfo_engine.methods.quasi_newton.noise_probe import NoiseTable
+from dfo_engine.methods.quasi_newton.noise import NEWS
+from dfo_engine.methods.quasi_newton.noise_probe import SPACING, NoiseTable, measure_stairs
 from dfo_engine.methods.quasi_newton.scales import (
     find_scales,
     guess_scales,
@@ -17,8 +18,6 @@ from dfo_engine.methods.quasi_newton.scales import (
 )
 from dfo_engine.methods.quasi_newton.state import State
 
-# The first interval, relative to the scale. It is irrational so that exact values look exact.
-_INTERVAL = 1e-7 * math.sqrt(2)
 # Few smooth functions change by this many times their size over one scale; noise does.
 _STEEP = 30.0
 # Scatter below this share of a difference does that difference no harm.
@@ -27,10 +26,8 @@ _SMOOTH = 0.01
 _ROUNDING = 1e-6
 # The longest first interval, relative to the scale.
 _LONGEST = 0.1
-# A difference counts as seen if it is this many times the noise.
-_RESOLVED = 10.0
-# A noise table of this many points leaves two degrees of freedom about a parabola.
-_TABLE = 5
+# On stairs in up to this many variables, the model of wide points is cheaper than differences.
+_FEW = 3
 
 
 def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
@@ -58,26 +55,23 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
     for whole in (False, True):
         if whole and len(values) < n:
             values = np.append(values, (yield batch(points[len(values) :], "difference")))
-        if (
-            interval == _INTERVAL
-            and not (noise.given or context.resolution(x).any())
-            and (not whole or count < n)
-        ):
+        if interval == SPACING and not (noise.given or state.on_grid) and (not whole or count < n):
             level = yield from _suspected_noise(state, points, values)
-            if _interval(level, fx) > _RESOLVED * interval:
+            if _interval(level, fx) > NEWS * interval:
                 interval = _interval(level, fx)
                 points = _stencil(state, interval)
                 values = yield batch(points, "difference")
     points, values = yield from retry_failures(x, points, values, lower, upper)
-    _read_digits(state, values)
+    noise.read_digits([fx, *values])
     noise.report(fx)
     yield from find_scales(state, points, values)
 
-    if (np.abs(values - fx) > _RESOLVED * noise(fx)).any():
+    if (np.abs(values - fx) > NEWS * noise(fx)).any():
         state.g = np.nan_to_num((values - fx) / (points.diagonal() - x))
     if context.training_set is not None:
         context.training_set.include(x, fx, state.g)
         context.training_set.add(points, values)
+    state.path.append((x, state.g))
     pool_scales(state)
     scale_zeros(state)
     state.guess_curvature()
@@ -90,29 +84,27 @@ def _stencil(state: State, interval: float) -> Matrix:
     return context.snap(coordinate_stencil(x, h, context.lower, context.upper))
 
 
-def _read_digits(state: State, values: Vector) -> None:
-    if state.fx:  # beside an exact 0, a value is a power of the interval, which may look round
-        state.noise.read_digits([state.fx, *values])
-
-
 def _interval(noise: float, fx: float) -> float:
     """Return the best relative interval if f changes by its own size over one scale."""
     best = 2 * math.sqrt(noise / max(abs(fx), noise)) if noise else 0.0
-    return min(max(best, _INTERVAL), _LONGEST)
+    return min(max(best, SPACING), _LONGEST)
 
 
 def _suspected_noise(state: State, points: Matrix, values: Vector) -> Steps[float]:
     """Return the noise that the first differences betray."""
     x, fx, noise = state.x, state.fx, state.noise
-    _read_digits(state, values)
+    noise.read_digits([fx, *values])
     rises = np.nan_to_num(np.abs(values - fx))
+    level = not rises.any() and noise.rounding(fx) <= _SMOOTH * SPACING * abs(fx)
+    if level and len(x) > _FEW and (yield from measure_stairs(state)):
+        return noise(fx)
     typical = int(np.argsort(rises)[len(rises) // 2])
-    if rises[typical] > _STEEP * _INTERVAL * abs(fx):
+    if rises[typical] > _STEEP * SPACING * abs(fx):
         table = NoiseTable(x, fx, points[typical] - x)
         table.values.append(float(values[typical]))
-        yield from table.extend(min(state.context.workers, _TABLE - 2))
+        yield from table.extend(state.context.workers)
         if not table.scatter(1) < _SMOOTH * rises[typical]:
-            yield from table.extend(_TABLE - len(table.values))
+            yield from table.extend()
             if table.scatter(2) > _SMOOTH * rises[typical]:
                 if table.is_curved():  # the interval is far too long
                     return 0.0

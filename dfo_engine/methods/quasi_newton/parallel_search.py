@@ -1,7 +1,6 @@
 """The line search on several workers, which spends evaluations to save rounds."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +11,14 @@ from dfo_engine.methods.quasi_newton.line import MAX_TRIALS, Line
 from dfo_engine.methods.quasi_newton.state import Move, State
 from dfo_engine.methods.quasi_newton.stencil import Stencil
 
-# The ratio of neighbouring step lengths: if the last step had about the expected length, or not.
-_NARROW, _WIDE = 2.0, 3.0
+# The ratio of neighbouring step lengths.
+_RATIO = 2.0
 # Step lengths lie within this many such ratios of the first; more of them only lie closer.
 _SPAN = 3
 # More values than this on one line tell nothing new.
 _MOST_LENGTHS = 32
 # So many stencils go on the line before any goes beside it to probe the curvature.
 _ON_LINE = 3
-# ... or so many while the length of the step is a guess.
-_ON_FIRST_LINE = 4
 # A point with a gradient is taken if it has this share of the best decrease on the line.
 _ENOUGH = 0.5
 # Probes lie this share of the step from the trial, or as far as the noise demands.
@@ -48,23 +45,16 @@ class ParallelSearch:
         self._centres: dict[float, _Centre] = {}
         self._pairs: list[tuple[Vector, Vector]] = []
 
-    def search(
-        self, t: float, confident: bool, suggest: Callable[[], Vector | None]
-    ) -> Steps[Move]:
-        """Search from `t`. `suggest` gives a surrogate's candidate if a worker is free for it."""
+    def search(self, t: float) -> Steps[Move]:
+        """Search from `t`."""
         state, line, workers, size = self._state, self._line, self._workers, self._size
         rounds = math.ceil(size / workers)
-        plenty = workers >= 2 * size
-        speculate = plenty or (confident and rounds == 1)
-        ratio = _NARROW if confident or not plenty else _WIDE
-        idle = workers // size > _ON_LINE + len(state.x) if speculate else workers > _ON_LINE
-        candidate = suggest() if idle else None
+        plenty, ratio = workers >= 2 * size, _RATIO
+        speculate = plenty or (rounds == 1 and state.curvature.informed)  # or else t is a guess
         for _ in range(MAX_TRIALS):
             slots = rounds * workers if speculate else workers
-            aside = yield from self._round(t, ratio, slots, slots // size * speculate, candidate)
-            best, candidate = line.best(), None
-            if aside is not None and aside.fx < best.fx:
-                return aside
+            yield from self._round(t, ratio, slots, slots // size * speculate)
+            best = line.best()
             if self._centres and best.fx < state.fx:
                 length = min(self._centres, key=lambda length: self._centres[length].fx)
                 if state.fx - self._centres[length].fx >= _ENOUGH * (state.fx - best.fx):
@@ -81,31 +71,23 @@ class ParallelSearch:
             speculate = (
                 plenty or settled or best.t < line.ts[-1] or (rounds == 1 and t < 2 * best.t)
             )
-            ratio = math.sqrt(_NARROW) if speculate else ratio
+            ratio = math.sqrt(_RATIO) if speculate else ratio
         return line.best()
 
-    def _round(
-        self, t: float, ratio: float, slots: int, stencils: int, candidate: Vector | None
-    ) -> Steps[Move | None]:
-        """Fill `slots` with `stencils` centres and with values on the line.
-
-        Return the move to the candidate, if there is one.
-        """
+    def _round(self, t: float, ratio: float, slots: int, stencils: int) -> Steps[None]:
+        """Fill `slots` with `stencils` centres and with values on the line."""
         state, line, n = self._state, self._line, len(self._state.x)
-        extra = [] if candidate is None else [candidate]
-        bare = slots - stencils * self._size - (0 if stencils else len(extra))
-        spare = max(stencils - len(extra), 0)
-        wanted = _ON_LINE if state.curvature.informed else _ON_FIRST_LINE
-        on_line = min(spare, max(wanted, spare - n), _MOST_LENGTHS)
+        bare = slots - stencils * self._size
+        on_line = min(stencils, max(_ON_LINE, stencils - n), _MOST_LENGTHS)
         ts = self._lengths(t, ratio, min(on_line + bare, _MOST_LENGTHS))
         on_line = min(on_line, len(ts))
-        probes = self._probes(t, min(spare - on_line, n))
-        points = np.vstack([line.points(ts), probes, *extra])
+        probes = self._probes(t, min(stencils - on_line, n))
+        points = np.vstack([line.points(ts), probes])
         rows = [*range(on_line), *range(len(ts), len(points))] if stencils else []
         around = [Stencil(state, points[row], min(line.values)) for row in rows]
 
         sent = np.vstack([points, *(stencil.points for stencil in around)])
-        purposes = ["trial"] * len(ts) + ["difference"] * len(probes) + ["surrogate"] * len(extra)
+        purposes = ["trial"] * len(ts) + ["difference"] * len(probes)
         values = yield batch(sent, purposes + ["difference"] * (len(sent) - len(points)))
 
         centres = {}
@@ -127,10 +109,6 @@ class ParallelSearch:
             for row in range(len(ts), len(ts) + len(probes))
             if row in gradients and 0 in gradients
         ]
-        if candidate is None:
-            return None
-        row = len(points) - 1
-        return Move(t, candidate, float(values[row]), gradients.get(row), tuple(self._pairs))
 
     def _accept(self, t: float, centre: _Centre) -> Steps[Move]:
         g = yield from centre.stencil.complete(centre.fx, centre.values)

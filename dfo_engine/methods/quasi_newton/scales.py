@@ -20,8 +20,6 @@ _CHANCE = 2.0
 _CHANCE_INFLUENCE = 5.0
 # A small influence may only mean a good start, so it raises a scale by at most this factor.
 _MOST_GROWTH = 10.0
-# Pooling different units costs more than separating equal ones, so evidence of them counts more.
-_CAUTION = 1.3
 
 
 def guess_scales(context: Context) -> Vector:
@@ -97,7 +95,7 @@ def pool_scales(state: State) -> None:
     sizes = logs[telling] - logs[telling].mean()
     slopes = np.log(np.abs(state.g[known][telling]))
     prior = 1 - _CHANCE / max(logs.var(ddof=1), _CHANCE)  # James and Stein's shrinkage
-    share = (_CHANCE * prior - _CAUTION * (sizes @ slopes)) / (_CHANCE + sizes @ sizes)
+    share = (_CHANCE * prior - sizes @ slopes) / (_CHANCE + sizes @ sizes)
     state.scale[known] = np.exp(centre + np.clip(share, 0, 1) * (logs - centre))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import at_bound
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.quasi_newton.curvature import Curvature
@@ -29,6 +29,14 @@ class Move(NamedTuple):
     pairs: tuple[tuple[Vector, Vector], ...] = ()
 
 
+class Slope(NamedTuple):
+    """An estimate of the change in f, to first order, over a step."""
+
+    step: Vector
+    slope: float
+    error: float
+
+
 class State:
     """The iterate, and all that has been learned about the objective."""
 
@@ -40,19 +48,29 @@ class State:
         self.rescale(scale)
         self.curvature = Curvature(scale)
         self.noise = Noise(context)
+        #: How far apart, in sizes, points must lie to be on different stairs, if there are any.
+        self.stairs = 0.0
         #: The latest decrease in f.
         self.decrease = 0.0
         #: How far, in sizes, the model is trusted.
         self.radius = math.inf
         self.lower, self.upper = context.lower, context.upper
         self.bounded = bool(np.isfinite([self.lower, self.upper]).any())
-        self._on_grid = bool(context.resolution(x).any())
-        #: The latest iterates.
-        self.path = deque([x], maxlen=4 * len(x))
+        #: Whether the points are rounded before they are evaluated.
+        self.on_grid = bool(context.resolution(x).any())
+        #: The latest iterates, each with its gradient.
+        self.path: deque[tuple[Vector, Vector]] = deque(maxlen=4 * len(x))
+        #: The variables at a bound whose slopes in `g` are those of an earlier iterate.
+        self.assumed = np.zeros(len(x), bool)
 
     def rescale(self, scale: Vector) -> None:
         """Set the scales. A variable larger than its scale is measured from its start."""
         self.scale, self._origin = scale, np.where(scale < np.abs(self._start), self._start, 0.0)
+
+    def resize(self, chosen: Mask, x: Vector) -> None:
+        """Take the chosen entries of `x` as if they had been the start."""
+        self._start = np.where(chosen, x, self._start)
+        self.rescale(np.where(chosen, np.abs(x), self.scale))
 
     @property
     def sizes(self) -> Vector:
@@ -68,7 +86,7 @@ class State:
         """Project a point, or each row, onto the bounds and any grid."""
         if self.bounded:
             points = np.minimum(np.maximum(points, self.lower), self.upper)
-        return self.context.snap(points) if self._on_grid else points
+        return self.context.snap(points) if self.on_grid else points
 
     def newton_step(self) -> Vector:
         """Return the step that minimises the quadratic model within the bounds."""

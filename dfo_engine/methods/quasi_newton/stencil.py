@@ -1,7 +1,6 @@
 """Gradients from differences along the directions in which the curvature is known to be 1."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,7 +8,7 @@ from scipy.linalg import lapack
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL, coordinate_stencil, retry_failures
-from dfo_engine.methods.quasi_newton.state import State
+from dfo_engine.methods.quasi_newton.state import Slope, State
 
 # The interval over sqrt(noise). It is 2 in theory; correcting for curvature allows a longer one.
 _INTERVAL = 3.0
@@ -19,14 +18,6 @@ _MARGIN = 1e-10
 _REACH = 0.3
 # A model's slope replaces a difference if its error is below this share of the gradient.
 _STAND_IN = 0.3
-
-
-class Slope(NamedTuple):
-    """A model's estimate of the change in f, to first order, over a step."""
-
-    step: Vector
-    slope: float
-    error: float
 
 
 class Stencil:
@@ -72,9 +63,9 @@ class Stencil:
         """Evaluate the stencil and return the gradient.
 
         A `known` slope stands in for the last point if its error is small beside the rest.
-        Variables in `kept`, which are at a bound, keep the slopes that they had.
+        Near a bound, the variables in `kept` keep the slopes that they had.
         """
-        if kept is not None and not self._in_frame:
+        if kept is not None and kept.any() and not self._in_frame:
             steps = self.points.diagonal() - self.x
             values = fx + self._state.g * steps + self._lengths**2 / 2
             values[~kept] = yield batch(self.points[~kept], "difference")
@@ -99,6 +90,7 @@ class Stencil:
             points, values = yield from retry_failures(
                 self.x, points, values, state.lower, state.upper
             )
+        state.noise.read_digits([fx, *values])
         g = self._solve(fx, points, values)
         if (data := state.context.training_set) is not None:
             data.add(points, values)

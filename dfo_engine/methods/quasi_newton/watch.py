@@ -1,15 +1,13 @@
 """What is kept of a run's evaluations, whichever step asked for them."""
 
-import math
 from collections import deque
 
 import numpy as np
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.methods.base import Steps
 from dfo_engine.methods.context import Context
-from dfo_engine.methods.trust.points import Point
+from dfo_engine.methods.penalties import Screen
 
 # So many of the latest batches are kept for the model.
 _BATCHES = 30
@@ -19,37 +17,28 @@ _RUNAWAY = 1e30
 _FAR = 1e9
 
 
-class Watch:
-    """The latest batches and the lowest point of a method."""
+class Watch(Screen):
+    """A screen that also keeps the latest batches, and stops a run that goes off to infinity."""
 
     def __init__(self, x: Vector, fx: float | None, context: Context) -> None:
+        super().__init__(x, fx, context)
         self._sizes = np.maximum(np.abs(x), np.maximum(context.magnitudes, 1.0))
         self._batches: deque[tuple[Matrix, Vector]] = deque(maxlen=_BATCHES)
-        self._first = fx
-        self.lowest = Point(x, math.inf if fx is None else fx, np.empty(0))
 
     def recent(self) -> tuple[Matrix, Vector]:
         """Return the latest points and their values."""
         points, values = zip(*self._batches, strict=True)
         return np.concatenate(points), np.concatenate(values)
 
-    def over(self, steps: Steps[Ending]) -> Steps[Ending]:
-        """Pass a method's batches on, and stop it if its lowest point runs off to infinity."""
-        values = None
-        while True:
-            try:
-                points = steps.send(values)  # type: ignore[arg-type]
-            except StopIteration as stop:
-                lost = self.lowest.value < -_FAR * abs(self._first or 1.0)
-                return (lost and self._runaway(_FAR)) or stop.value
-            values = yield points
-            self._batches.append((np.asarray(points), values.copy()))
-            self._first = values[0] if self._first is None else self._first
-            if np.fmin.reduce(values, initial=math.inf) < self.lowest.value:
-                row = np.nanargmin(values)
-                self.lowest = Point(np.array(points[row]), float(values[row]), np.empty(0))
-                if (ending := self._runaway(_RUNAWAY)) is not None:
-                    return ending
+    def see(self, points: Matrix, values: Vector) -> Ending | None:
+        before = self.lowest
+        super().see(points, values)
+        self._batches.append((points, values.copy()))
+        return None if self.lowest is before else self._runaway(_RUNAWAY)
+
+    def lost(self) -> Ending | None:
+        """Return the ending of a search that has stopped only because f lost its digits."""
+        return self._runaway(_FAR) if self.lowest.value < -_FAR * abs(self.first or 1.0) else None
 
     def _runaway(self, factor: float) -> Ending | None:
         x = np.abs(self.lowest.x)

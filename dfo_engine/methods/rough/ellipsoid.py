@@ -24,8 +24,9 @@ _SLENDER = 1e4
 class Ellipsoid:
     """The steps ``axes @ u`` for u in the unit ball, with the Hessian last seen in terms of u."""
 
-    def __init__(self, units: Vector, axes: Matrix, hessian: Matrix) -> None:
-        self.units, self.axes, self.hessian = units, axes, hessian
+    def __init__(self, units: Vector, axes: Matrix, hessian: Matrix | None = None) -> None:
+        self.units, self.axes = units, axes
+        self.hessian = np.zeros_like(axes) if hessian is None else hessian
         self._inverse = np.linalg.inv(axes / units[:, None]) / units
 
     @property

@@ -12,11 +12,13 @@ from dfo_engine.methods.context import Context
 from dfo_engine.methods.rough.survey import Survey, View
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.candidates import spread
-from dfo_engine.methods.trust.points import Point, lowest, place
+from dfo_engine.methods.trust.points import lowest, place
 from dfo_engine.methods.trust.region import GOOD, POOR, Region
 
 #: This share of the decrease so far is too slight to look further for, or to model as noise.
 SLIGHT = 1e-7
+#: Noise above this share of f is too heavy for differences; of the decrease, worth averaging out.
+HEAVY = 0.01
 # The region is as large as makes the values in it differ by this many times the noise.
 _SIGNAL = 6.0
 # In noise the search ends after so many times n + 2 evaluations without visible progress.
@@ -25,8 +27,12 @@ _PATIENCE = 8
 _SHRINK, _FINEST = 0.7, 1e-9
 # Where nothing changes, it grows to this many units before the search gives up.
 _REACH = 1e3
-# The sizes, in units, of the last look.
-_WIDER = (0.2, 0.05, 0.0125)
+# The second search, which checks the first, starts at this many units and ends so much finer.
+_COARSE, _FINER = 0.2, 10.0
+# It takes at most this many rounds.
+_ROUNDS = 16
+# No second search could change these endings.
+_FINAL = (endings.AT_EDGE, endings.FLAT, endings.SURROUNDED)
 
 
 class RoughSearch:
@@ -35,24 +41,67 @@ class RoughSearch:
     def __init__(self, survey: Survey, first: float, tol: float, context: Context) -> None:
         self._survey, self._region = survey, survey.region
         self._first, self._tol, self._context = first, tol, context
+        #: After `run`, the centre with its true value, and how much lower a point must be to count.
+        self.answer, self.level = survey.here, 0.0
 
     def run(self) -> Steps[Ending]:
-        """Search until nothing in the region matters, and a wider look finds nothing."""
+        """Search until a second search, from coarse to fine again, finds nothing lower.
+
+        A fine search may settle on one stair, and one in noise at a bend of a narrow valley.
+        """
+        survey, region, axes = self._survey, self._region, np.eye(len(self._region.units))
+        yield from survey.surround(axes)
+        while (ending := (yield from self._settle())) not in _FINAL:
+            coarse = max(_COARSE, min(2 * region.size, 1.0))
+            # A region that has collapsed may be caught in a crease, and that at any scale.
+            collapsed = region.size < _FINEST * _REACH
+            for size in [coarse, coarse / _FINER**2][: 1 + collapsed]:
+                survey.here = self.answer
+                region.reopen(size)
+                yield from survey.surround(axes)
+                if (yield from self.finds(self.answer.value - self.level)):
+                    break
+            else:
+                break
+        return ending
+
+    def finds(self, goal: float) -> Steps[bool]:
+        """Say whether a short, coarse search that knows nothing of the centre gets below `goal`.
+
+        If it ends higher up the same valley, the way from there to the centre may lead on.
+        """
+        survey, home = self._survey, self._survey.here
+        poor, finest = False, self._region.size / _FINER
+        survey.forget_middle()
+        for _ in range(_ROUNDS):
+            if (view := survey.view()) is None or view.flat:
+                break
+            if view.value < goal:
+                return True
+            if self._region.size < finest:
+                break
+            poor = (yield from self._round(view, poor))[1]
+        survey.move(home)
+        return (yield from survey.follow_trail(goal - 3 * survey.noise))
+
+    def _settle(self) -> Steps[Ending]:
+        """Search until nothing in the region matters."""
         survey, region, n = self._survey, self._region, len(self._region.units)
-        yield from survey.surround(np.eye(n))
         mark, idle, poor, changed = math.inf, 0, False, False
         while True:
             view = yield from self._find_change(changed)
             if isinstance(view, Ending):
+                self._conclude(survey.here.value, survey.noise)
                 return view
-            changed, negligible = True, self._negligible(view)
-            if mark - view.value > max(view.noise, negligible):
+            changed = True
+            if mark - view.value > max(view.noise, self._negligible(view)):
                 mark, idle = view.value, 0
             noisy = view.signal < 2 * _SIGNAL * view.noise
+            survey.effort = 1 + (noisy and view.noise > HEAVY * (self._first - view.value))
             if (noisy or poor) and (yield from survey.check_noise(view, noisy)):
                 poor = False
             elif (
-                (noisy and idle >= _PATIENCE * (n + 2))
+                (noisy and idle >= _PATIENCE * (n + 2) * survey.effort)
                 or self._is_exhausted(view)
                 or region.size < _FINEST
             ):
@@ -64,23 +113,9 @@ class RoughSearch:
                 count, poor = yield from self._round(view, poor)
                 idle += count * noisy
 
-    def glance(self) -> Steps[Point]:
-        """Try a diagonal, then twice the model's step and its opposite; return the lowest point.
-
-        A few points show where a valley lies more surely than which way it falls.
-        """
-        survey, here, n = self._survey, self._survey.here, len(self._region.units)
-        found = [
-            here,
-            *(yield from survey.surround(self._context.rng.choice([-1, 1], (1, n)) / n**0.5)),
-        ]
-        for _ in range(2):
-            if (view := survey.view()) is None or not view.gain > self._negligible(view):
-                break
-            found += yield from survey.evaluate(np.array([view.step, -view.step]), "trial")
-            if lowest(found).value < here.value - 3 * view.noise:
-                break
-        return lowest(found)
+    def _conclude(self, value: float, noise: float) -> None:
+        self.answer = self._survey.here._replace(value=value)
+        self.level = max(SLIGHT * (self._first - value), 4 * EPS * abs(value)) + 3 * noise
 
     def _find_change(self, changed: bool) -> Steps[View | Ending]:
         """Return a view in which values differ, turning and resizing the region if need be."""
@@ -93,8 +128,7 @@ class RoughSearch:
                 region.resize(_SHRINK**12)
             elif view is None or (turned and (changed or survey.here.value < self._first)):
                 # The region lies within one cell of a grid, one stair, or a floor.
-                if not (yield from self._look_wider(0.0)):
-                    return endings.IN_NOISE
+                return endings.IN_NOISE
             elif turned and not region.resize(10.0, _REACH):
                 return endings.FLAT
             turned, n = True, len(region.units)
@@ -118,10 +152,9 @@ class RoughSearch:
         context.estimate = None
         if view.noise > self._negligible(view):
             x = place((survey.here.x + self._region.axes @ view.step)[None], context)[0]
-            context.noise, context.estimate = (
-                survey.noise if survey.given else view.noise,
-                (x, view.value - view.gain),
-            )
+            context.estimate = x, view.value - view.gain
+            if not survey.given:
+                context.noise = view.noise
 
     def _round(self, view: View, poor: bool) -> Steps[tuple[int, bool]]:
         """Evaluate a round and resize the region; return its size, and whether it was poor."""
@@ -172,14 +205,15 @@ class RoughSearch:
         )
 
     def _finish(self, view: View, noisy: bool) -> Steps[Ending | None]:
-        """Return the ending, unless there is a way on along an edge or further out."""
+        """Return the ending, unless there is a way on along an edge."""
         survey, region, context = self._survey, self._region, self._context
         here, decrease = survey.here, self._first - view.value
         least = self._negligible(view) + 3 * view.noise
         self._report(view)
-        if (
-            view.plane is not None
-            and region.descend(view.surface, 1.0, here.x, None, context)[1] > 2 * view.gain + least
+        self._conclude(view.value, view.noise)
+        if view.plane is not None and (
+            view.plane.offset < region.size / _REACH
+            or region.descend(view.surface, 1.0, here.x, None, context)[1] > 2 * view.gain + least
         ):
             to_ball = region.units[:, None] * view.to_ball
             gradient, hessian = (
@@ -194,22 +228,8 @@ class RoughSearch:
             region.resize(float(norm(region.to_ball(found.x - here.x))))
             survey.add([found])
             return None
-        if (yield from self._look_wider(max(least, SLIGHT * decrease))):
+        if (yield from survey.follow_trail(view.value - self.level - 3 * view.noise)):
             return None
         if not noisy:
             return endings.BELOW_TOL
         return endings.IN_NOISE if decrease > 3 * view.noise else endings.ONLY_NOISE
-
-    def _look_wider(self, least: float) -> Steps[bool]:
-        """Say whether a coarse look gains `least`; a fine search may have settled on one stair."""
-        survey, region = self._survey, self._region
-        here, size, noise, found = survey.here, region.size, survey.noise, [survey.here]
-        for k, wider in enumerate(wider for wider in _WIDER if wider > 2 * size):
-            region.reopen(wider)
-            found += yield from survey.surround(np.eye(len(here.x))[: 1 if k else None])
-            if not (k or lowest(found).value < here.value - least):
-                found.append((yield from self.glance()))
-            if lowest(found).value < here.value - least - 3 * noise:
-                survey.here = lowest(found)
-                return True
-        return False

@@ -1,6 +1,8 @@
 """The points around a centre, their noise, and what a model of them sees."""
 
+import itertools
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from dfo_engine.methods.base import Steps
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.rough.ellipsoid import Ellipsoid
 from dfo_engine.methods.rough.model import Choice, Surface, fit_surface
-from dfo_engine.methods.trust.points import Point, place, sample
+from dfo_engine.methods.trust.points import Point, lowest, place, sample
 from dfo_engine.methods.trust.probes import PLACES, scatter
 from dfo_engine.methods.trust.region import Plane
 from dfo_engine.methods.trust.wall import Wall
@@ -59,13 +61,28 @@ class Survey:
         self._measured = math.inf, here.value
         n = len(here.x)
         self.wall, self._points = Wall(n), [here]
-        self._count = min(_NEAREST * (n + 1), max(_MOST, 2 * n + 20))
+        #: How many times the usual number of points the model averages over.
+        self.effort = 1
         self._choice, self._turn = Choice(0.05, 1.0), 0
+        self._trail: deque[Vector] = deque(maxlen=self._count)
+
+    @property
+    def _count(self) -> int:
+        n = len(self.here.x)
+        return min(self.effort * _NEAREST * (n + 1), max(_MOST, 2 * n + 20))
 
     def add(self, points: list[Point]) -> None:
         """Take up evaluations."""
         self._points += [point for point in points if not math.isnan(point.value)]
         del self._points[: -4 * self._count]
+
+    def forget_middle(self) -> None:
+        """Drop the points in the middle of the region, and move to the lowest of the rest."""
+        steps = self.region.to_ball(np.array([point.x for point in self._points]) - self.here.x)
+        if far := list(itertools.compress(self._points, norm(steps, axis=1) > 1 / _NEAR)):
+            self._points, self.here = far, lowest(far)
+        self._trail.clear()
+        self._measured = self.region.size, self.here.value
 
     def recall(self, points: Matrix, values: Vector) -> None:
         """Take up those of a method's earlier evaluations that lie apart."""
@@ -99,6 +116,24 @@ class Survey:
             blocked[short] = other[short] / 2
         return (yield from self.evaluate(np.vstack([ahead, behind]), "difference"))
 
+    def follow_trail(self, goal: float) -> Steps[bool]:
+        """Repeat the way from earlier centres, and say whether that leads below `goal`.
+
+        They lie on the floor of the valley, which no model finds if it is a crease.
+        """
+        steps: list[Vector] = []
+        reach = 1.0
+        for x in reversed(self._trail):
+            if (length := float(norm(step := self.region.to_ball(self.here.x - x)))) > reach:
+                steps += [step] if steps else [step, 2 * step]
+                reach = _STALE * length
+        found = yield from self.evaluate(np.array(steps), "trial")
+        if not (best := lowest([self.here, *found])).value < min(goal, self.here.value):
+            return False
+        self.region.resize(float(norm(self.region.to_ball(best.x - self.here.x))))
+        self.move(best)
+        return True
+
     def check_noise(self, view: View, limited: bool) -> Steps[bool]:
         """Measure the noise if the figure is stale and matters, and say whether that was so.
 
@@ -109,7 +144,9 @@ class Survey:
             abs(view.value - value) > _STALE**2 * self.noise
             and not 1 / _STALE < abs(view.value / (value or math.inf)) < _STALE
         )
-        if self.given or not (moved or not 1 / _STALE < self.region.size / size < _STALE):
+        if (self.given and self.noise) or not (
+            moved or not 1 / _STALE < self.region.size / size < _STALE
+        ):
             return False
         if not limited:
             steps, rises, _ = self._nearest()
@@ -134,7 +171,7 @@ class Survey:
         region, context = self.region, self._context
         least = min(self._points, key=lambda point: point.value)
         if least.value < self.here.value - 6 * self.noise:
-            self._move(least)
+            self.move(least)
         for again in (False, True):
             steps, rises, rows = self._nearest()
             if len(rows) < 2:
@@ -158,7 +195,7 @@ class Survey:
             )
             if again or not (surface.noise and near.any() and heights[near].min() < 0):
                 break
-            self._move(self._points[rows[near][heights[near].argmin()]])
+            self.move(self._points[rows[near][heights[near].argmin()]])
         x, zero = self.here.x, np.zeros(len(self.here.x))
         hessian, plane = surface.hessian(zero), self.wall.plane(x, region.units)
         step, gain = region.descend(surface, 1.0, x, plane, context)
@@ -179,7 +216,9 @@ class Survey:
             region.to_ball(np.eye(len(x))),
         )
 
-    def _move(self, point: Point) -> None:
+    def move(self, point: Point) -> None:
+        """Make `point` the centre."""
+        self._trail.append(self.here.x)
         self.here = point
         self._context.iterations += 1
 
