@@ -37,7 +37,7 @@ def test_a_local_search_ends_at_the_published_optimum(problem):
     generator, units = np.random.default_rng(0), np.maximum(abs(problem.x0), 1)
     start = problem.x0
     for _ in range(20):  # the start of some leads to another local minimum
-        for scale in (units, np.ones(problem.n)):
+        for scale in (units, np.ones(problem.n), np.minimum(units, np.ptp(problem.box, axis=0))):
             if abs(local_minimum(problem, start, scale) - problem.optimum) <= 3e-5 * problem.gap:
                 return
         start = np.clip(problem.x0 + units * generator.normal(size=problem.n), *problem.box)

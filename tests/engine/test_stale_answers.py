@@ -83,6 +83,7 @@ def defined(source, value):
     return names["f"]
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like a penalty")  # the edit makes a cliff
 @pytest.mark.parametrize(("source", "part"), EDITS.values(), ids=EDITS)
 def test_an_edit_is_named_each_time(source, part, path, monkeypatch):
     monkeypatch.chdir(path.parent)

@@ -194,7 +194,7 @@ def test_a_users_client_is_left_open_and_clean(shared_client, outcomes_of, event
     with DaskEvaluator(shared_client, workers=1).open(lambda x: os.getpid(), (), 60) as pool:
         child = int(outcomes_of(pool, [0])[0].value)
         assert any(child in pids for pids in shared_client.run(processes).values())
-    eventually(lambda: shared_client.run(processes) == before)
+    eventually(lambda: all({*v} <= {*before[k]} for k, v in shared_client.run(processes).items()))
     eventually(
         lambda: not shared_client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
     )

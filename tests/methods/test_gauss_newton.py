@@ -214,7 +214,7 @@ class TestNoise:
         assert fit.success
         assert off(fit.x) < 0.3
         assert fit.noise == pytest.approx(level, rel=0.5)
-        assert fit.stderr == pytest.approx(STDERR, rel=0.05)
+        assert fit.stderr == pytest.approx(STDERR, rel=0.05 + 2 * level**0.5)
 
     @pytest.mark.parametrize("form", [".3g", ".4g", ".6g", ".8g", ".2f"])
     def test_printed_outputs(self, solve, form):

@@ -24,6 +24,12 @@ def leave_plateau(
     # One that is all but 0 would not move, so it is measured from one size away.
     origin = np.where(np.abs(x) > sizes / 2**_DOUBLINGS, 0.0, x - np.copysign(sizes, x))
     found = [centre]
+    # Halving is a leap for one that is far larger than its size, so a short step comes first.
+    if (leaps := doubted & (np.abs(x) > 2 * sizes)).any():
+        near = place(x - np.diag(np.copysign(sizes, x) / 2)[leaps], context)
+        found += (points := (yield from sample(near, "difference", context)))
+        doubted = doubted.copy()
+        doubted[leaps] = [not abs(point.value - centre.value) > level for point in points]
     for way, most in ((-1, _HALVINGS), (1, _DOUBLINGS)):
         flat, risen, live = np.zeros(n), np.full(n, np.inf), np.zeros(n, bool)
         going, last = doubted.copy(), x
