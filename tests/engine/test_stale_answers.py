@@ -83,10 +83,10 @@ def defined(source, value):
     return names["f"]
 
 
-@pytest.mark.filterwarnings("ignore:.*looks like a penalty")  # the edit makes a cliff
 @pytest.mark.parametrize(("source", "part"), EDITS.values(), ids=EDITS)
 def test_an_edit_is_named_each_time(source, part, path, monkeypatch):
     monkeypatch.chdir(path.parent)
+    warnings.filterwarnings("ignore", ".*looks like a penalty")  # the edit makes a cliff
     for budget in (1, 2):
         minimize(defined(source, 3), X0, journal=path, max_evals=budget)
     for budget in (3, 4):

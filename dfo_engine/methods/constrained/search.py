@@ -13,11 +13,11 @@ from dfo_engine.methods.base import Steps
 from dfo_engine.methods.constrained.descent import MARKUP
 from dfo_engine.methods.constrained.evaluation import has_failed, last_batch, sample
 from dfo_engine.methods.constrained.gauge import Gauge
+from dfo_engine.methods.constrained.landing import MARGINS, aim_inside, lower_neighbour
 from dfo_engine.methods.constrained.model import OutputModel, Samples
-from dfo_engine.methods.constrained.neighbours import lower_neighbour
 from dfo_engine.methods.constrained.noise import measure_noise
-from dfo_engine.methods.constrained.reach import measure_reaches
 from dfo_engine.methods.constrained.rest import REACH, Rest
+from dfo_engine.methods.constrained.review import SHORT, Review
 from dfo_engine.methods.constrained.standing import Proposal, Standing
 from dfo_engine.methods.constrained.stencil import differences, freedom, measure, plan
 from dfo_engine.methods.context import Context
@@ -33,16 +33,12 @@ _FIRST, _LARGEST = 0.5, 1.0
 _PATIENCE = 3
 # After a poor step on an old Jacobian the radius keeps this share, since the model is to blame.
 _STALE = 0.7
-# A step this short, in units, on a new Jacobian fails only if the outputs are rough.
-_SHORT = 0.01
 # A step that lessens the violation by less than this share is not worth taking for that.
 _RELIEF = 1e-4
 # Violation costs at least this share of the cost's slope, and this many times what a step pays.
 _CHEAPEST, _DEARER = 0.01, 3.0
 # A step that loses this many times its promise is too long for any model.
 _WILD = 30.0
-# The last steps aim so many blurs inside the limits, from up to the second outside.
-_MARGINS, _NEARLY = (0.5, 1, 1, 2, 2, 4, 8), 100.0
 # A variable has run off to infinity at this many times its first size.
 _FAR = 1e12
 # A search holds about this many arrays the size of a Jacobian, and of the kernel's n x n blocks.
@@ -55,11 +51,8 @@ class Search:
     def __init__(self, context: Context, tol: float, prior: Prior, learns: bool) -> None:
         n = len(context.lower)
         self._context, self._tol, self._prior, self._learns = context, tol, prior, learns
-        self._gauge, self._samples, self._wall = (
-            Gauge(context),
-            Samples(n, context.workers),
-            Wall(n),
-        )
+        self._gauge, self._samples = Gauge(context), Samples(n, context.workers)
+        self._wall, self._review = Wall(n), Review(self._gauge, self._samples)
         #: The latest iterates.
         self.path: deque[Vector] = deque(maxlen=4 * n)
         #: The lowest trial that was feasible when it was evaluated.
@@ -68,10 +61,6 @@ class Search:
         self._radius, self._poor, self._failures = _FIRST, 0, 0
         # The merit is the cost plus the price times the norm of the weighted violations.
         self._price, self._least_price, self._weights = 0.0, 0.0, np.zeros(1)
-        # The short steps on a new Jacobian that were poor, since the noise was last looked for.
-        self._stumbles = 0
-        # The cost at a rest, the rests since at about that cost, and whether one measured units.
-        self._reviewed, self._reviews, self._calibrated = math.inf, 0, False
         # The iterate's stencil, and those of its points that went out together with it.
         self._planned: Matrix | None = None
         self._tips: list[Point] = []
@@ -118,15 +107,16 @@ class Search:
                 continue
             rest = self._rest()
             sure = rest.feasible and rest.stationary and not rest.noisy
-            if sure or not (yield from self._review(rest)):
-                return (yield from self._step_inside(rest))
+            if sure or not (radius := (yield from self._review.at(rest))):
+                return (yield from self._land(rest))
+            self._radius = max(self._radius, radius)
             marks.clear()
         return None
 
     def resume(self, point: Point, *, cautious: bool = False) -> None:
         """Go on from a point that was evaluated; if `cautious`, stay closer to the limits."""
         distance = np.abs((point.x - self._here.x) / self._gauge.units(self._here.x)).max()
-        self._radius = float(np.clip(distance / 2, _SHORT, _LARGEST))
+        self._radius = float(np.clip(distance / 2, SHORT, _LARGEST))
         if cautious:
             self._radius, self._least_price = REACH, _WILD * max(self._price, self._least_price)
         self._move(point)
@@ -148,10 +138,8 @@ class Search:
     def _standing(self, *, walled: bool = True) -> Standing:
         gauge, here = self._gauge, self._here
         model = OutputModel(self._samples, gauge, here, self._prior)
-        gauge.bends, gauge.usual = (
-            model.bends,
-            gauge.pooled(np.abs(here.outputs)) + gauge.slopes(here.x),
-        )
+        gauge.bends = model.bends
+        gauge.usual = gauge.pooled(np.abs(here.outputs)) + gauge.slopes(here.x)
         wall = self._wall.plane(here.x, gauge.units(here.x)) if walled else None
         change = abs(self._start.value - here.value)
         now = Standing(gauge, model, here, self._weights, wall, self._tol, change)
@@ -184,49 +172,15 @@ class Search:
             self._radius = min(self._radius * float((before / gauge.units(x)).max()), _LARGEST)
         return shrunk
 
-    def _measure_noise(self) -> Steps[bool]:
-        """Measure the noise unless that was done nearby, and say whether it is news."""
-        gauge, x, self._stumbles = self._gauge, self._here.x, 0
-        if (
-            gauge.checked is not None
-            and np.abs((gauge.checked.x - x) / gauge.units(x)).max() < _SHORT
-        ):
-            return False
-        if is_news := (yield from measure_noise(gauge, self._here)):
-            self._radius = max(self._radius, _SHORT)
-        return is_news
-
-    def _review(self, rest: Rest) -> Steps[bool]:
-        """Measure the noise, and then the units under it; say whether either is news.
-
-        Chance alone brings such news, so each is sought only so often without a clear gain.
-        """
-        gauge, here = self._gauge, self._here
-        if abs(here.value - self._reviewed) > _WILD * rest.least:
-            self._reviewed, self._reviews, self._calibrated = here.value, 0, False
-        self._reviews += 1
-        if self._reviews < _PATIENCE and (yield from self._measure_noise()):
-            return True
-        if self._calibrated or not gauge.noisy:
-            return False
-        reaches, probes = yield from measure_reaches(gauge, here)
-        self._samples.points.extend(probes)
-        self._calibrated = True
-        if changed := gauge.equalise(here.x, reaches):
-            self._radius = max(self._radius, REACH)
-        return changed
-
     def _descend(self) -> Steps[bool]:
         """Take steps until a Jacobian is due. Return False if none from this one can gain."""
-        measured_at, noisy = self._here, self._gauge.noisy
+        measured_at, noisy, review = self._here, self._gauge.noisy, self._review
         walled = True
         while not self._runs_off():
             now = self._standing(walled=walled)
             fresh = bool(np.abs((now.here.x - measured_at.x) / now.units).max() <= 10 * FINE)
-            best, violation = (
-                now.propose(now.region(self._radius)),
-                now.merit.violation(now.outputs),
-            )
+            best = now.propose(now.region(self._radius))
+            violation = now.merit.violation(now.outputs)
             restores = now.is_outside() and best.relief > _RELIEF * violation
             if not (best.gain > best.negligible or restores):
                 # Failures may have been chance, so a wall is tested before it ends the search.
@@ -245,9 +199,9 @@ class Search:
                 self._failures = 0 if self._here is not now.here else self._failures + 1
                 walled = True
             moved = self._here is not measured_at
-            self._stumbles += bool(fresh and self._poor and np.abs(best.step).max() < _SHORT)
-            if self._stumbles > _PATIENCE and not noisy and (yield from self._measure_noise()):
-                self._planned, self._tips = None, []
+            review.stumbles += bool(fresh and self._poor and np.abs(best.step).max() < SHORT)
+            if review.stumbles > _PATIENCE and not noisy and (yield from review.noise(self._here)):
+                self._radius, self._planned, self._tips = max(self._radius, SHORT), None, []
                 break
             if self._tips or (moved and (self._poor >= _PATIENCE or not self._learns)):
                 break
@@ -312,24 +266,17 @@ class Search:
                 kept = self._samples.stencils
                 kept.extend([differences(self._gauge, trial, tips), kept.pop()])
 
-    def _step_inside(self, rest: Rest) -> Steps[Rest]:
-        """Aim just inside the limits, if noise, a grid or rounding leave the iterate outside."""
+    def _land(self, rest: Rest) -> Steps[Rest]:
+        """Move just inside the limits, and then to the best point of any grid."""
         now = rest.now
-        for margin in _MARGINS:
-            excess = np.abs(now.merit.excess(now.here.outputs))
-            if now.is_feasible(now.here) or (excess > _NEARLY * (now.blur + now.tolerance)).any():
-                break
-            needed = (margin * now.blur + excess) * self._weights
-            region = now.region(
-                min(max(self._radius, _NEARLY * needed.max()), _NEARLY * needed.max(), REACH)
-            )
-            if (step := now.propose(region, margin=margin).step).any():
-                (point,) = yield from sample(now.reach(step)[None], "trial", self._gauge)
-                if now.is_feasible(point):
-                    self._move(point)
-                elif not has_failed(point):
-                    self._samples.points.append(point)
-                now = self._standing()
+        for margin in MARGINS:
+            if (point := (yield from aim_inside(now, margin))) is None:
+                continue
+            if now.is_feasible(point):
+                self._move(point)
+            elif not has_failed(point):
+                self._samples.points.append(point)
+            now = self._standing()
         while not self._gauge.noisy and now.is_feasible(now.here):
             if (lower := (yield from lower_neighbour(now))) is None:
                 break
