@@ -27,9 +27,11 @@ def leave_plateau(
     stranded: they start on a plateau, although they have an effect beyond it.
     """
     centre, context = stencil.centre, gauge.context
-    idle = norm(stencil.jacobian, axis=0) <= 2 * norm(stencil.error, axis=0) * (
-        gauge.noise is not None
-    )
+    slopes = norm(stencil.jacobian, axis=0)
+    # An effect may be lost in the noise, or be measurable and yet far too faint to matter.
+    change = slopes * gauge.units(centre)
+    idle = change * (norm(centre.outputs) + change) <= least
+    idle |= slopes <= 2 * norm(stencil.error, axis=0) * (gauge.noise is not None)
     x, rest = centre.x, centre
     for share in _BACK if (idle & (x != start)).any() else ():
         back = np.where(idle, start + (1 - share) * (x - start), x)
