@@ -99,10 +99,11 @@ class Screen:
         ):
             self._cliff = min(self._cliff, max(value / _ABOVE, _EVIDENT * size / _ABOVE))
             return True
-        if typed and (gap <= near + _APART**2 * self._units).all():
-            return True
         # A round x explains a round value, and a symmetry explains one value at one distance.
         is_odd = max(_digits(f"{entry:.13e}") for entry in x) > _SPARE
+        beside = (gap <= near + _APART**2 * self._units).all()
+        if typed and beside and (is_odd or value >= _LEAST):
+            return True
         seen = self._distances.setdefault(value, [])
         distance = float(np.linalg.norm(gap / self._units))
         if value >= _LEAST and all(abs(distance - other) > _APART * distance for other in seen):

@@ -209,3 +209,10 @@ def test_a_shape_that_passes_for_noise_is_followed_to_its_minimum(name, workers)
     problem = perturbed(load_problem(name), 0)
     result = minimize(problem.fun, problem.x0, workers=workers, evaluator="serial")
     assert scipy_minimize(problem.fun, result.x).fun > result.fun - 1e-3
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 10])
+@pytest.mark.parametrize("centre", [0.0, 1.0])
+def test_a_start_at_the_minimum_costs_little_and_shows_no_penalty(recwarn, n, centre):
+    result = minimize(lambda x: np.sum((x - centre) ** 2), np.full(n, centre))
+    assert result.success and result.nfev <= 3 * n + 25 and not recwarn
