@@ -125,6 +125,20 @@ def test_a_flat_minimum_ends_the_run(power):
     assert result.success and result.fun < 1e-8 and result.nfev < 250
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("rate", [30, 200, 1e4])
+@pytest.mark.parametrize("is_fit", [False, True])
+def test_a_start_on_a_plateau_is_left(rate, is_fit):
+    t = np.arange(1.0, 6)
+
+    def fun(x):
+        residuals = 5 * np.exp(-x[0] * t) + x[1] - 5 * np.exp(-t / 2)
+        return residuals if is_fit else residuals @ residuals, [x[1] ** 2]
+
+    result = (least_squares if is_fit else minimize)(fun, [rate, 1], output_bounds=[(None, 4)])
+    assert_at(result, [0.5, 0])
+
+
 def test_a_cost_without_a_floor_is_no_success():
     result = minimize(lambda x: (-x[0], [x[1] - x[0]]), [1, 1], output_bounds=INSIDE)
     assert result.status == Status.UNBOUNDED

@@ -132,11 +132,16 @@ class Gauge:
             unmoved = _BENT * np.abs(x - self._start) < np.abs(x)
             self._origin = np.where(blamed & unmoved, x, self._origin)
         # A unit that has grown back is no news the second time.
-        before, self._shortest = (
-            np.minimum(units, self._shortest),
-            np.minimum(self.units(x), self._shortest),
-        )
+        before = np.minimum(units, self._shortest)
+        self._shortest = np.minimum(self.units(x), self._shortest)
         return bool((self.units(x) < before / 2).any())
+
+    def resize(self, chosen: Mask, x: Vector) -> None:
+        """Take the chosen entries of `x` as if they had been the start."""
+        self.scale = np.where(chosen, np.minimum(np.abs(x), self.width), self.scale)
+        self._first = np.where(chosen, self.scale, self._first)
+        self._origin = np.where(chosen, 0.0, self._origin)
+        self.least_interval = np.where(chosen, 0.0, self.least_interval)
 
     def equalise(self, x: Vector, reaches: Vector) -> bool:
         """Make the units proportional to these reaches, and say whether any was far off."""

@@ -8,6 +8,7 @@ from dfo_engine.methods.base import Steps
 from dfo_engine.methods.constrained.evaluation import has_failed, sample
 from dfo_engine.methods.constrained.rest import REACH, Rest
 from dfo_engine.methods.constrained.standing import Standing
+from dfo_engine.methods.plateau import leave_plateau
 from dfo_engine.methods.trust.points import Point
 from dfo_engine.methods.trust.probes import form_through, singular
 
@@ -56,6 +57,22 @@ def look(rest: Rest, path: list[Vector]) -> Steps[Point | None]:
             break
         points = _inwards(now, form_through(steps[inside], rises[inside])[1][:1] @ basis)
     return None
+
+
+def look_off_plateau(rest: Rest) -> Steps[Point | None]:
+    """Return a lower point, if variables that move no output here have an effect further off."""
+    now, gauge = rest.now, rest.now.gauge
+    assert gauge.jacobian is not None
+    changes = np.abs(gauge.jacobian * now.units)
+    limited = changes[gauge.count :] > _PROMISE * now.blur[:, None]
+    idle = (np.abs(now.pull) @ changes[: gauge.count] <= rest.least) & ~limited.any(axis=0)
+    if gauge.limits.linear is not None:
+        idle &= ~gauge.limits.linear.jacobian(now.here.x).any(axis=0)
+    lower = yield from leave_plateau(now.here, idle, now.units, rest.least, gauge.context)
+    if lower is None:
+        return None
+    gauge.resize((lower.x != now.here.x) & (lower.x != 0), lower.x)
+    return next(iter((yield from _try(now, lower.x[None]))), None)
 
 
 def look_around(rest: Rest) -> Steps[Point | None]:

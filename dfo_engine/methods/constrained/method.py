@@ -4,7 +4,7 @@ from dfo_engine._kernel import PRIOR
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
 from dfo_engine.methods.base import Steps
-from dfo_engine.methods.constrained.look import look, look_around
+from dfo_engine.methods.constrained.look import look, look_around, look_off_plateau
 from dfo_engine.methods.constrained.rest import UNBOUNDED, Rest
 from dfo_engine.methods.constrained.search import Search
 from dfo_engine.methods.context import Context
@@ -62,7 +62,7 @@ def within_limits(x: Vector, fx: float | None, context: Context, tol: float) -> 
                 if ending == endings.FLAT
                 else look(rest, list(search.path))
             )
-            if found is None:
+            if (found := found or (yield from look_off_plateau(rest))) is None:
                 break
         search.resume(found)
     else:

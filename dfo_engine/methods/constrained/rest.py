@@ -1,7 +1,5 @@
 """The judgement of a point from which a search has found no way on."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.linalg import norm
 
@@ -10,6 +8,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.constrained.standing import Standing
 from dfo_engine.methods.constrained.stencil import Stencil
 from dfo_engine.methods.gauss_newton.gauge import FINE
+from dfo_engine.methods.gauss_newton.models import Linear
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.probes import singular
 
@@ -28,19 +27,10 @@ INFEASIBLE = Ending(
 UNBOUNDED = Ending(Status.UNBOUNDED, "Stopped: x runs off to infinity. Add bounds or constraints.")
 
 
-class _Measured(NamedTuple):
+class _Measured(Linear):
     """The linear model of the latest differences."""
 
-    outputs: Vector
-    slopes: Matrix
-
-    def value(self, step: Vector) -> Vector:
-        return self.outputs + self.slopes @ step
-
-    def jacobian(self, step: Vector) -> Matrix:
-        return self.slopes
-
-    def hessian(self, step: Vector, mixture: Vector) -> Matrix:
+    def hessian(self, step: Vector, mixture: Vector) -> Matrix:  # type: ignore[override]
         return np.zeros((len(step), len(step)))
 
 
@@ -61,9 +51,8 @@ class Rest:
         interval = float(np.abs(gauge.intervals(now.here) / now.units).max())
         slopes = stencil.jacobian * now.units
         # A limit whose slope is lost in its noise holds nothing up.
-        slopes[gauge.count :] *= (norm(slopes, axis=1) * interval > _ERRORS * gauge.noise)[
-            gauge.count :, None
-        ]
+        shown = norm(slopes, axis=1) * interval > _ERRORS * gauge.noise
+        slopes[gauge.count :] *= shown[gauge.count :, None]
         self.linear = _Measured(now.outputs, slopes)
         self._rows = now.with_known().jacobian(0 * x)
 

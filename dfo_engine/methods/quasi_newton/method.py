@@ -11,11 +11,11 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Method, Steps
 from dfo_engine.methods.constrained.method import within_limits
 from dfo_engine.methods.context import Context
+from dfo_engine.methods.plateau import leave_plateau
 from dfo_engine.methods.quasi_newton.bfgs import Stop, descend, measure_gradient
 from dfo_engine.methods.quasi_newton.check import COARSE, Look, unfelt
 from dfo_engine.methods.quasi_newton.noise import NEWS
 from dfo_engine.methods.quasi_newton.opening import open_run
-from dfo_engine.methods.quasi_newton.plateau import leave_plateau
 from dfo_engine.methods.quasi_newton.state import State
 from dfo_engine.methods.quasi_newton.watch import Watch
 from dfo_engine.methods.rough.ellipsoid import Ellipsoid

@@ -95,8 +95,8 @@ def _suspected_noise(state: State, points: Matrix, values: Vector) -> Steps[floa
     x, fx, noise = state.x, state.fx, state.noise
     noise.read_digits([fx, *values])
     rises = np.nan_to_num(np.abs(values - fx))
-    level = not rises.any() and noise.rounding(fx) <= _SMOOTH * SPACING * abs(fx)
-    if level and len(x) > _FEW and (yield from measure_stairs(state)):
+    is_level = not rises.any() and noise.rounding(fx) <= _SMOOTH * SPACING * abs(fx)
+    if is_level and len(x) > _FEW and (yield from measure_stairs(state)):
         return noise(fx)
     typical = int(np.argsort(rises)[len(rises) // 2])
     if rises[typical] > _STEEP * SPACING * abs(fx):
