@@ -57,6 +57,8 @@ def test_a_success_is_false_if_it_is_infeasible_or_a_peer_gains(problem, answer,
 )
 @pytest.mark.parametrize("settings", ["", "/units/scaled"])
 def test_peers_solve_and_pay_once_for_a_point(peer, settings, monkeypatch):
+    if peer == "cobyla":
+        pytest.importorskip("scipy", "1.16", reason="its COBYLA takes no equalities before that")
     points, observe = [], Posed.observe
 
     def watched(self, x, error):

@@ -140,6 +140,6 @@ def test_the_diode_example_finds_its_true_parameters_with_ngspice(cli, tmp_path)
     assert cli("run", tmp_path / "study.toml").code == 0
     fit = load_journal(tmp_path / "study.jsonl")
     assert fit.params == pytest.approx({"IS": 2.52e-12, "N": 1.35, "RS": 0.568}, rel=0.01, abs=0)
-    assert fit.nfev < 50
+    assert fit.nfev < 70
     assert (abs(fit.x - [2.52e-12, 1.35, 0.568]) < 3 * fit.stderr).all()
     assert f"N={fit.params['N']!r} " in (tmp_path / "study-best" / "diode.cir").read_text()

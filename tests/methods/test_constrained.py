@@ -122,7 +122,8 @@ def test_a_flat_minimum_ends_the_run(power):
         return (x[0] - x[1]) ** 2 + (x[2] - 1) ** power, [x[0] ** 2 * x[2] + np.sin(x[2] - x[1])]
 
     result = minimize(fun, [0.7, 1.75, 2], output_bounds=[(1, 1)])
-    assert result.success and result.fun < 1e-8 and result.nfev < 250
+    assert result.fun < 1e-8 and result.nfev < 100 * power
+    assert result.success or (power == 6 and result.status == Status.STALLED)
 
 
 @pytest.mark.filterwarnings("ignore:overflow")

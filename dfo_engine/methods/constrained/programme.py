@@ -1,8 +1,12 @@
 """Quadratic programmes, as least-distance problems (Lawson and Hanson 1974, chapter 23)."""
 
+from contextlib import suppress
+
 import numpy as np
+import scipy
+from numpy.lib import NumpyVersion
 from numpy.linalg import norm
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 
 from dfo_engine._types import Matrix, Vector
 
@@ -12,6 +16,8 @@ _FLAT = 1e-7
 _GIVE = 1e-8
 # The least violation is sought with this much damping.
 _DAMPING = 1e-5
+# Earlier versions solve the normal equations, which lose the digits that are needed here.
+_NNLS_IS_STABLE = NumpyVersion(scipy.__version__) >= "1.15.0"
 
 
 def minimum(gradient: Vector, hessian: Matrix, rows: Matrix, room: Vector) -> tuple[Vector, Vector]:
@@ -72,11 +78,19 @@ def _nearest(rows: Matrix, room: Vector, size: float) -> tuple[Vector, Vector]:
     n = rows.shape[1]
     system = -np.vstack([rows.T, room / size])
     lengths = np.maximum(norm(system, axis=0), np.finfo(float).tiny)
-    try:
-        weights, left = nnls(system / lengths, np.eye(n + 1)[n], maxiter=10 * (len(rows) + n))
-    except (RuntimeError, ValueError):  # it did not settle, or the rows overflow
-        left = 0.0
+    weights, left = _nonnegative(system / lengths, np.eye(n + 1)[n])
     if not left > _FLAT:
         return np.zeros(n), np.zeros(len(rows))
     pulls = weights / lengths * size / left**2
     return -pulls @ rows, pulls
+
+
+def _nonnegative(matrix: Matrix, target: Vector) -> tuple[Vector, float]:
+    """Return the non-negative least-squares solution and its residual's norm; 0 on overflow."""
+    if not np.isfinite(matrix).all():
+        return np.zeros(matrix.shape[1]), 0.0
+    if _NNLS_IS_STABLE:
+        with suppress(RuntimeError):  # it did not settle
+            return nnls(matrix, target, maxiter=10 * sum(matrix.shape))
+    found = lsq_linear(matrix, target, (0, np.inf), method="bvls", tol=1e-15)
+    return np.maximum(found.x, 0.0), float(norm(found.fun))

@@ -83,7 +83,7 @@ def look(
         if stage == 0 and expected and (plain[0] > least or not (first.any() or second.any())):
             break
         taken = np.vstack(
-            [taken, np.linalg.lstsq(basis.T / units[:, None], (steps / units).T)[0].T]
+            [taken, np.linalg.lstsq(basis.T / units[:, None], (steps / units).T, rcond=None)[0].T]
         )
         bends = np.append(bends, plain + own)
     return centre

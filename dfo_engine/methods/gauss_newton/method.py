@@ -88,5 +88,5 @@ def _runs_off(start: Vector, end: Standing, context: Context) -> bool:
     others = context.jacobian[:, inside & ~grown]
     others = others / np.linalg.norm(others, axis=0)
     change = context.jacobian[:, grown] @ x[grown]
-    change -= others @ np.linalg.lstsq(others, change)[0]
+    change -= others @ np.linalg.lstsq(others, change, rcond=None)[0]
     return bool(np.linalg.norm(change) < _UNNOTICED * np.sqrt(np.mean(end.here.outputs**2)))

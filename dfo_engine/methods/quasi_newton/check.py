@@ -116,7 +116,7 @@ class Look:
             known, rest = (
                 state.curvature.to_frame((w * state.sizes).T) for w in (self._explored, ways)
             )
-            ways = ways - np.linalg.lstsq(known, rest)[0].T @ self._explored
+            ways = ways - np.linalg.lstsq(known, rest, rcond=None)[0].T @ self._explored
         return ways / norm(ways, axis=1, keepdims=True)
 
     def _seek_saddle(self, length: float) -> Steps[None]:

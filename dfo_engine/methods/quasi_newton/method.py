@@ -94,7 +94,7 @@ def _minimise(
 
 def _smoothly(state: State, watch: Watch, tol: float) -> Steps[tuple[Ending | None, float]]:
     """Run BFGS and check its answer. Return the ending, if any, and the decrease that counts."""
-    context = state.context
+    context, has_erred = state.context, False
     while True:
         stop, negligible = yield from descend(state, watch.first, tol)
         state.noise.report(state.fx)
@@ -111,6 +111,8 @@ def _smoothly(state: State, watch: Watch, tol: float) -> Steps[tuple[Ending | No
             and (state.curvature.informed or context.noise)
             and abs(state.fx) > level
         ):
+            if has_erred:  # stairs come in flights, so a short search will not do
+                return None, level
             region = Ellipsoid(state.sizes, _axes(state)[0] * COARSE)
             yield from _model(state, watch, region, 0.0, tol).finds(state.fx - level)
         if watch.lowest.value >= state.fx - level and look.confirms(stop is Stop.SETTLED):
@@ -118,6 +120,7 @@ def _smoothly(state: State, watch: Watch, tol: float) -> Steps[tuple[Ending | No
             return endings.BELOW_TOL if negligible >= noise else endings.IN_NOISE, level
         if stop is Stop.STUCK or look.lower is None or not look.is_off_saddle(look.lower):
             return None, level
+        has_erred = True
         yield from look.follow()
         state.scale = np.maximum(state.scale, np.abs(watch.lowest.x - state.x))
         yield from _start_again(state, watch.lowest)

@@ -25,6 +25,6 @@ def form_through(ways: Matrix, values: Vector) -> tuple[Vector, Matrix]:
     """Return the rising eigenvalues and axes of the roundest quadratic form with these values."""
     squares = (ways * ways).sum(axis=1)
     mean = float(values @ squares / (squares @ squares))
-    weights = np.linalg.lstsq((ways @ ways.T) ** 2, values - mean * squares)[0]
+    weights = np.linalg.lstsq((ways @ ways.T) ** 2, values - mean * squares, rcond=None)[0]
     curvatures, axes = np.linalg.eigh((ways.T * weights) @ ways)
     return curvatures + mean, axes.T
