@@ -63,9 +63,9 @@ def minimize(
     workers : int, optional
         How many evaluations run at once; by default the evaluator's number. Given alone, it
         means that many joblib processes, and -1 means one a core. The method plans for it.
-    bounds : scipy.optimize.Bounds, sequence of (low, high), or dict of them by name, optional
+    bounds : scipy.optimize.Bounds, sequence of ``(low, high)``, or dict of them by name, optional
         None means no limit, and equal bounds fix a variable. No point outside is evaluated.
-    output_bounds : sequence of (low, high), scipy.optimize.Bounds, or dict by name, optional
+    output_bounds : sequence of ``(low, high)``, scipy.optimize.Bounds, or dict by name, optional
         Limits on the outputs that `fun` returns beside its value: an array, or a dict if this is
         one. None means no limit, equal limits make an equality, and one pair alone serves all.
     constraints : LinearConstraint, NonlinearConstraint, dict, or a list of them, optional
