@@ -4,6 +4,7 @@ import zlib
 
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.optimize import minimize as scipy_minimize
 from scipy.optimize import rosen
 
@@ -204,11 +205,31 @@ def test_with_more_variables_differences_step_over_the_stairs():
     assert minimize(fun, x0, f_target=1e-4 * fun(x0)).nfev < 80
 
 
-@pytest.mark.parametrize(("name", "workers"), [("cosine", 1), ("vibrbeam", 36)])
-def test_a_shape_that_passes_for_noise_is_followed_to_its_minimum(name, workers):
-    problem = perturbed(load_problem(name), 0)
-    result = minimize(problem.fun, problem.x0, workers=workers, evaluator="serial")
-    assert scipy_minimize(problem.fun, result.x).fun > result.fun - 1e-3
+@pytest.fixture(params=range(4))
+def beam(request):
+    """A function whose ripples pass for noise. The last bits of the start decide the path."""
+    problem = perturbed(load_problem("vibrbeam"), 0)
+    return problem.fun, problem.x0 * (1 + 1e-13 * request.param)
+
+
+@pytest.mark.parametrize("workers", [1, 36])
+def test_a_shape_that_passes_for_noise_is_followed_to_its_minimum(beam, workers):
+    result = minimize(*beam, workers=workers, evaluator="serial")
+    assert scipy_minimize(beam[0], result.x).fun > result.fun - 1e-3
+
+
+def test_the_models_estimate_is_withdrawn_when_gradients_take_over_again(beam):
+    history, n = minimize(*beam).history, len(beam[1])
+    differences = sliding_window_view(history.purpose == "difference", n).all(axis=1)
+    close = np.ptp(sliding_window_view(history.x, n, axis=0), axis=2).max(axis=1) < 1e-4
+    last_gradient = int(np.flatnonzero(differences & close)[-1])
+    assert minimize(*beam, max_evals=last_gradient + n + 2).x_model is None
+
+
+def test_chance_decreases_of_a_bounded_function_do_not_lead_far_away():
+    problem = perturbed(load_problem("cosine"), 21)
+    result = minimize(problem.fun, problem.x0, max_evals=30)
+    assert np.abs(result.history.x).max() < 5e3
 
 
 @pytest.mark.parametrize("n", [1, 2, 5, 10])

@@ -15,7 +15,7 @@ from dfo_engine.methods.quasi_newton.state import Move, Slope, State
 MAX_TRIALS = 20
 #: A gradient costs n evaluations and a trial one, so a trial is worth this share of the decrease.
 WORTH = 0.05
-# An extrapolation multiplies the step by at most this, or by the step itself once that is more.
+# An extrapolation multiplies the step by at most this, unless the decrease has earned more.
 _GROWTH = 4.0
 # Backtracking divides the step by a factor in this range, or up to its cube if it has a slope.
 _SHRINK = (1 / 0.6, 10.0)
@@ -151,9 +151,21 @@ class Line:
         if i < len(ts) - 1:
             high = ts[i + 1] - _CLEARANCE * (ts[i + 1] - best)
         else:
-            high = min(best * max(_GROWTH, best), (best + self.wall) / 2, self.end)
+            high = min(best * self._growth(), (best + self.wall) / 2, self.end)
         z, gain = minimise_cubic(self._cubic(i), low / best - 1, high / best - 1)
         return best * (1 + z), gain
+
+    def _growth(self) -> float:
+        """Return the factor by which the last step, which is the best, may be lengthened.
+
+        While f keeps falling at its steepest mean slope the step is squared, which soon reaches a
+        distant minimum; chance decreases of a bounded f earn nothing. Beyond one size it is squared
+        in sizes, since near a saddle t = 1 may be any tiny distance.
+        """
+        decreases = self.values[0] - np.array(self.values[1:])
+        earned = float(decreases[-1] / (decreases / self.ts[1:]).max())
+        span = float(np.abs(self.step / self._state.sizes).max())
+        return max(_GROWTH, min(earned, max(earned * span, 1 / (self.ts[-1] * span))))
 
     def _cubic(self, i: int) -> tuple[float, float, float]:
         """Return a, b, c of the rise a z + b z^2 + c z^3 from sample i, at t = (1 + z) ts[i]."""

@@ -139,14 +139,15 @@ def _roughly(state: State, watch: Watch, tol: float) -> Steps[tuple[Ending, Poin
         least = max(NEWS**2 * state.noise(best.value), HEAVY**2 * (watch.first - best.value))
         if not (state.g.any() and noise > least and width > _THIN):
             return ending, search.answer, search.level
+        estimate, context.estimate = context.estimate, None  # the budget may end the descent
         yield from _start_again(state, best)
         stop, _ = yield from descend(state, watch.first, tol)
         calm = stop is Stop.SETTLED or state.noise(best.value) > noise / NEWS**2
         if calm and state.fx > best.value - noise:  # ripples or stairs: the model's view holds
-            context.noise = noise
+            context.noise, context.estimate = noise, estimate
             return ending, search.answer, search.level
         state.noise.report(state.fx)
-        context.estimate, width = None, width * COARSE**2
+        width *= COARSE**2
 
 
 def _start_again(state: State, point: Point) -> Steps[None]:
