@@ -51,6 +51,11 @@ def seeded(x):
     return np.random.default_rng(zlib.crc32(x.tobytes()))
 
 
+def noisy(fun, level, seed):
+    rng = np.random.default_rng(seed)
+    return lambda x: rng.normal(fun(x), level)
+
+
 def printed(values, form):
     return np.array([float(format(value, form)) for value in values])
 
@@ -217,11 +222,24 @@ class TestSaddles:
 class TestNoise:
     @pytest.mark.parametrize("level", [1e-8, 1e-5, 1e-3])
     def test_random_noise_is_measured(self, solve, level):
-        fit = solve(lambda x: residuals(x) + level * seeded(x).normal(size=len(T)), START)
+        fit = solve(noisy(residuals, level, 0), START)
         assert fit.success
         assert off(fit.x) < 0.3
         assert fit.noise == pytest.approx(level, rel=0.5)
         assert fit.stderr == pytest.approx(STDERR, rel=0.05 + 2 * level**0.5)
+
+    @pytest.mark.parametrize("level", [1e-9, 1e-8])
+    def test_slight_noise_costs_neither_success_nor_error_bars(self, level):
+        for seed in range(25):
+            fit = least_squares(noisy(residuals, level, seed), START)
+            assert fit.success
+            assert fit.stderr == pytest.approx(STDERR, rel=0.05)
+
+    @pytest.mark.parametrize("seed", range(2))
+    def test_lucky_steps_do_not_hide_slight_noise(self, seed):
+        enso = load_fit("ENSO-2")
+        fun = noisy(enso.residuals, 2e-8, seed)
+        assert least_squares(fun, enso.x0, workers=8, evaluator="serial", max_evals=1500).success
 
     @pytest.mark.parametrize("form", [".3g", ".4g", ".6g", ".8g", ".2f"])
     def test_printed_outputs(self, solve, form):

@@ -17,6 +17,8 @@ _MOST = 100.0
 _TINY = 1e-3
 # The unit of a variable that starts at 0 is 1, if that is within this factor of what matters.
 _PLAUSIBLE = 10.0
+# Two-sided differences change the outputs by at least this many times the noise.
+_TWO_SIDED = 30.0
 
 
 class Gauge:
@@ -74,6 +76,15 @@ class Gauge:
     def level(self, point: Point) -> float:
         """Return the norm of the outputs' whole error."""
         return self.rounding(point) + (0.0 if self.noise is None else float(norm(self.noise)))
+
+    def aim(self, point: Point) -> float:
+        """Return by how much a two-sided difference should change noisy outputs.
+
+        The slopes' errors promise a gain in proportion to the cost. At the geometric mean of noise
+        and residuals that is less than the noise hides, so it cannot keep a fit from converging.
+        """
+        level = self.level(point)
+        return max(_TWO_SIDED * level, float(np.sqrt(level * norm(point.outputs))))
 
     def plan(self, point: Point) -> Matrix:
         """Return the points of forward differences at `point`, whose outputs may be a guess."""

@@ -20,9 +20,7 @@ _SEEN, _CLEAR = 2.0, 5.0
 _JUMP, _PASSES = 100.0, 12
 # A first difference that changes the outputs by this share of their size is far too long.
 _LOUD = 1e-2
-#: Two-sided differences aim to change the outputs by this many times the noise.
-TWO_SIDED = 30.0
-# Without noise they span this many units, which balances rounding against the cubic term.
+# Without noise two-sided differences span this many units, to balance rounding and the cubic term.
 _EXACT = 1e-5
 
 
@@ -71,7 +69,7 @@ def two_sided(gauge: Gauge, centre: Point) -> Steps[Stencil]:
     context, x = gauge.context, centre.x
     units, level = gauge.units(centre), gauge.level(centre)
     slopes = gauge.stencil.jacobian * units
-    aim, longest = TWO_SIDED * level, 2 * COARSE
+    aim, longest = gauge.aim(centre), 2 * COARSE
     if gauge.noise is None:
         aim, longest = _EXACT * float(norm(slopes)), _EXACT
     steps = np.diag(np.fmin(aim / norm(slopes, axis=0), longest))

@@ -58,6 +58,8 @@ class Search:
         self._samples, self._wall = Samples(n, context.workers), Wall(n)
         self._path: deque[Vector] = deque(maxlen=4 * n)
         self._radius, self._poor = 1.0, 0
+        # The short steps on a new Jacobian that were poor, since the noise was last looked for.
+        self._stumbles = 0
         # The differences that went out together with the iterate.
         self._tips: list[Point] = []
         # Whether noise or ill-conditioning calls for two-sided differences from now on.
@@ -143,8 +145,9 @@ class Search:
         return checked is not None and checked.value > 4 * self._here.value
 
     def _measure_noise(self) -> Steps[bool]:
+        self._stumbles = 0
         if is_news := (yield from measure_noise(self._gauge, self._here)):
-            self._radius = max(self._radius, _SHORT)
+            self._radius, self._tips = max(self._radius, _SHORT), []
         return is_news
 
     def _descend(self) -> Steps[bool]:
@@ -163,16 +166,16 @@ class Search:
             if not gain > least:
                 return not fresh
             yield from self._try(now, model, step, fresh)
+            self._stumbles += bool(fresh and self._poor and norm(step) < _SHORT and not now.noisy)
+            rough = self._stumbles >= _PATIENCE and self._noise_is_due(True)
+            if rough and (yield from self._measure_noise()):
+                return True
             if self._here is not measured_at:
                 if self._tips or self._poor >= _PATIENCE or not self._modeller.learns:
                     return True
             elif now.noisy and self._poor >= 2 * _PATIENCE:
                 self._two_sided = True
                 return True
-            else:
-                rough = not now.noisy and self._poor >= _PATIENCE and norm(step) < _SHORT
-                if rough and self._noise_is_due(True) and (yield from self._measure_noise()):
-                    return True
 
     def _try(self, now: Standing, model: Model, step: Vector, fresh: bool) -> Steps[None]:
         """Evaluate a round of trials, move to the best if it is better, and adapt the radius."""

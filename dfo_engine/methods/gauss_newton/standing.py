@@ -9,7 +9,6 @@ from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
 from dfo_engine.methods.gauss_newton.descent import descend, onto_grid
 from dfo_engine.methods.gauss_newton.gauge import Gauge
-from dfo_engine.methods.gauss_newton.jacobian import TWO_SIDED
 from dfo_engine.methods.gauss_newton.models import Linear, Model
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.points import Point
@@ -91,7 +90,8 @@ class Standing:
         if self._vanished and (np.abs(step) * self.units <= _RESTING * self._gauge.scale).all():
             return True
         # The noise in each two-sided difference tilts the cost along its direction.
-        tilt = self.jitter / (TWO_SIDED * self.level) if self.noisy and self._stencil.points else 0
+        two_sided = self.noisy and self._stencil.points
+        tilt = self.jitter / self._gauge.aim(self.here) if two_sided else 0
         return gain <= self.negligible + len(step) * tilt**2 / 4
 
     def is_blurred(self) -> bool:
