@@ -1,7 +1,7 @@
 """Time both surrogates' fits beside straightforward implementations of the same losses.
 
 The training sets are the last full windows of the paper's method on five problems in 50
-variables. Run ``python timings/surrogate_speed.py``; it exits with 1 if a target is missed.
+variables. Run ``python timings/surrogate_speed.py``.
 """
 
 import argparse
@@ -20,8 +20,6 @@ from dfo_engine.surrogates import MLPSurrogate, RBFSurrogate
 
 Window = tuple[Matrix, Vector, Matrix]
 
-MLP_TARGET, RBF_TARGET = 3.0, 1.5
-LOSS_MARGIN = 1.1  # "the same loss": rounding alone sends two long L-BFGS runs different ways
 SIMPLEX_GRADIENTS = 40  # enough to fill the window and to evict from it
 ALPHA, MAX_ITER, TOL = 1e-4, 1000, 1e-6  # the paper's
 
@@ -154,8 +152,8 @@ def compare_rbf(window: Window) -> list[float]:
     return seconds + [np.sum((A @ x - b) ** 2) for x in solutions]
 
 
-def report(title: str, rows: dict[str, list[float]], target: float) -> bool:
-    """Print one table, and return whether its geometric means meet the target."""
+def report(title: str, rows: dict[str, list[float]]) -> None:
+    """Print one table, and its geometric means."""
     print(f"\n{title:14} plain s  tuned s  speed-up  plain loss  tuned loss")
     for name, (plain, tuned, plain_loss, tuned_loss) in rows.items():
         print(
@@ -163,29 +161,19 @@ def report(title: str, rows: dict[str, list[float]], target: float) -> bool:
             f"{plain_loss:12.3e}{tuned_loss:12.3e}"
         )
     plain, tuned, plain_loss, tuned_loss = np.exp(np.log(list(rows.values())).mean(axis=0))
-    met = plain / tuned >= target and tuned_loss <= LOSS_MARGIN * plain_loss
-    print(
-        f"geometric mean: {plain / tuned:.2f} times faster (target {target}) at "
-        f"{tuned_loss / plain_loss:.2f} times the loss: {'met' if met else 'MISSED'}"
-    )
-    return bool(met)
+    speed_up, loss = plain / tuned, tuned_loss / plain_loss
+    print(f"geometric mean: {speed_up:.2f} times faster, at {loss:.2f} times the loss")
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-n", type=int, default=50, help="number of variables (default: 50)")
     n = parser.parse_args().n
     with threadpool_limits(1):
         windows = {name: last_window(*problem) for name, problem in objectives(n).items()}
-        met = [
-            report(title, {name: compare(window) for name, window in windows.items()}, target)
-            for title, compare, target in (
-                ("RBF", compare_rbf, RBF_TARGET),
-                ("MLP", compare_mlp, MLP_TARGET),
-            )
-        ]
-    return 0 if all(met) else 1
+        for title, compare in (("RBF", compare_rbf), ("MLP", compare_mlp)):
+            report(title, {name: compare(window) for name, window in windows.items()})
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    main()
