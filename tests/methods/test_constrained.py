@@ -158,9 +158,11 @@ def test_noise_is_found_and_the_answer_is_truly_near_the_limit(solve, seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_under_noise_a_start_near_zero_does_not_hide_a_variable(solve, seed):
+    rng = np.random.default_rng(seed)
+
     def fun(x):
         value = 10 + (x[0] - 1) ** 2 + 30 * (x[1] - 3) ** 2 + 30 * (x[2] - 3) ** 2
-        return value + 0.02 * chance(x + seed).normal(), [x[1] + x[2]]
+        return value + 0.02 * rng.normal(), [x[1] + x[2]]
 
     result = solve(fun, [0.02, 2, 2.5], output_bounds=[(None, 5.9)])
     assert result.success and abs(result.x[0] - 1) < 0.3
@@ -220,7 +222,8 @@ def test_a_model_that_fails_beyond_its_limit_is_right_or_claims_nothing(solve, e
 )
 def test_a_kink_or_a_vanishing_slope_gives_no_false_success(solve, output, limit):
     result = solve(lambda x: (x.sum(), [output(x)]), [1, 0.5], output_bounds=[limit])
-    assert not result.success or result.fun == pytest.approx(CORNER.sum(), abs=1e-2)
+    decrease = 1.5 - CORNER.sum()
+    assert not result.success or result.fun == pytest.approx(CORNER.sum(), abs=0.01 * decrease)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3])

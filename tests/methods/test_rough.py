@@ -221,8 +221,11 @@ def test_a_shape_that_passes_for_noise_is_followed_to_its_minimum(beam, workers)
 def test_the_models_estimate_is_withdrawn_when_gradients_take_over_again(beam):
     history, n = minimize(*beam).history, len(beam[1])
     differences = sliding_window_view(history.purpose == "difference", n).all(axis=1)
+    # In a gradient's stencil, each point differs from the one before in two variables alone.
+    along_axes = np.count_nonzero(np.diff(history.x, axis=0), axis=1) == 2
     close = np.ptp(sliding_window_view(history.x, n, axis=0), axis=2).max(axis=1) < 1e-4
-    last_gradient = int(np.flatnonzero(differences & close)[-1])
+    stencils = differences & close & sliding_window_view(along_axes, n - 1).all(axis=1)
+    last_gradient = int(np.flatnonzero(stencils)[-1])
     assert minimize(*beam, max_evals=last_gradient + n + 2).x_model is None
 
 

@@ -43,6 +43,8 @@ class Gauge:
         self._origin = np.zeros(len(width))
         self._first, self._start = self.scale, self._origin
         self._shortest = np.full(len(width), np.inf)
+        # The units that probes have shown to be needed; a model's noisy curvature cannot undo them.
+        self._needed = np.zeros(len(width))
         # The least and the greatest value of each output so far, and its greatest noise.
         self._least, self._most, self._loudest = np.array([[np.inf], [-np.inf], [0.0]])
         #: The user's noise level for f or the residuals.
@@ -127,6 +129,7 @@ class Gauge:
         blamed = np.any([part > part.max() / 3 for part in parts], axis=0)
         wanted = np.maximum(units * np.sqrt(3 / ratio), _SHRUNK * np.minimum(self._first, 1))
         wanted = np.maximum(wanted, MIN_INTERVAL / _SHRUNK**2 * np.abs(x))
+        wanted = np.maximum(wanted, self._needed)
         self.scale = np.where(blamed, np.minimum(self.scale, wanted), self.scale)
         if ratio > _SHIFTED:
             unmoved = _BENT * np.abs(x - self._start) < np.abs(x)
@@ -143,14 +146,18 @@ class Gauge:
         self._origin = np.where(chosen, 0.0, self._origin)
         self.least_interval = np.where(chosen, 0.0, self.least_interval)
 
-    def equalise(self, x: Vector, reaches: Vector) -> bool:
-        """Make the units proportional to these reaches, and say whether any was far off."""
+    def equalise(self, x: Vector, reaches: Vector, least: Vector) -> bool:
+        """Make the units proportional to `reaches`, and say whether any was far off.
+
+        None is made shorter than `least`. Both are in the present units.
+        """
         if np.isnan(reaches).all():
             return False
-        factors = np.nan_to_num(reaches / np.nanmedian(reaches), nan=1.0)
+        factors = np.nan_to_num(np.maximum(reaches / np.nanmedian(reaches), least), nan=1.0)
         before, off = self.units(x), (factors > _OFF) | (factors < 1 / _OFF)
         self.scale = np.where(off, np.minimum(factors * before, self.width), self.scale)
         self._origin = np.where(off & (self.scale < np.abs(x)), x, self._origin)
+        self._needed = np.where(factors > _OFF, self.scale, 0.0)
         return bool(off.any())
 
     def units(self, x: Vector) -> Vector:

@@ -65,7 +65,9 @@ def look_off_plateau(rest: Rest) -> Steps[Point | None]:
     assert gauge.jacobian is not None
     changes = np.abs(gauge.jacobian * now.units)
     limited = changes[gauge.count :] > _PROMISE * now.blur[:, None]
-    idle = (np.abs(now.pull) @ changes[: gauge.count] <= rest.least) & ~limited.any(axis=0)
+    # Noise lends a slope to a variable that has none.
+    faint = (np.abs(now.pull) @ changes[: gauge.count] <= rest.least) | rest.noisy
+    idle = faint & ~limited.any(axis=0)
     if gauge.limits.linear is not None:
         idle &= ~gauge.limits.linear.jacobian(now.here.x).any(axis=0)
     lower = yield from leave_plateau(now.here, idle, now.units, rest.least, gauge.context)

@@ -14,9 +14,9 @@ from dfo_engine.methods.constrained.noise import measure_noise
 from dfo_engine.methods.constrained.rest import REACH, Rest
 from dfo_engine.methods.trust.points import Point, place
 
-# The probes of a variable lie at these multiples of its unit.
-_LADDER = (0.02, 0.08, 0.32, 1.28, 5.12)
-# A bend is visible at this many times the noise.
+# The probes of a variable lie at these multiples of its unit, and beyond _FAR until it shows.
+_LADDER, _FAR = 0.02 * 4.0 ** np.arange(9), 5.0
+# A change or a bend is visible at this many times the noise.
 _VISIBLE = 30.0
 #: A step this short, in units, on a new Jacobian fails only if the outputs are rough.
 SHORT = 0.01
@@ -55,14 +55,17 @@ class Review:
             return SHORT
         if self._has_units or not gauge.noisy:
             return 0.0
-        reaches, probes = yield from _reaches(gauge, here)
+        reaches, shows, probes = yield from _reaches(gauge, here)
         self._samples.points.extend(probes)
         self._has_units = True
-        return REACH * gauge.equalise(here.x, reaches)
+        return REACH * gauge.equalise(here.x, reaches, shows / (2 * REACH))
 
 
-def _reaches(gauge: Gauge, centre: Point) -> Steps[tuple[Vector, list[Point]]]:
-    """Return the units that each variable moves until an output bends, and the furthest probes."""
+def _reaches(gauge: Gauge, centre: Point) -> Steps[tuple[Vector, Vector, list[Point]]]:
+    """Return the units that each variable moves until an output bends, and until one changes.
+
+    Both are NaN for a variable without effect. The furthest probes come last.
+    """
     x, context, units = centre.x, gauge.context, gauge.units(centre.x)
     # The outputs that are exact are held to the same share of their size as the noisy ones.
     sizes, share = gauge.sizes(x), float(np.abs(gauge.intervals(centre) / units).max())
@@ -71,7 +74,7 @@ def _reaches(gauge: Gauge, centre: Point) -> Steps[tuple[Vector, list[Point]]]:
     ahead, behind = (place(x + np.diag(side * units), context) - x for side in (1, -1))
     turned = np.abs(behind.diagonal()) > np.abs(ahead.diagonal())
     ways = np.where(turned[:, None], behind, ahead)
-    reaches, last = np.full(len(x), np.nan), [centre] * len(x)
+    (reaches, shows), last = np.full((2, len(x)), np.nan), [centre] * len(x)
     going = np.abs(ways.diagonal()) > _LADDER[0] * units
     for multiple in _LADDER:
         points = place(x + multiple * ways, context)
@@ -84,10 +87,15 @@ def _reaches(gauge: Gauge, centre: Point) -> Steps[tuple[Vector, list[Point]]]:
             if has_failed(point) or not far > near:
                 going[k] = not near
                 continue
+            rise, bend = point.outputs - centre.outputs, 0.0
             if near:
                 straight = (last[k].outputs - centre.outputs) * far / near
-                bend = gauge.pooled(np.abs(point.outputs - centre.outputs - straight)) / noise
-                reaches[k] = far * np.sqrt(_VISIBLE / max(bend.max(), _VISIBLE / 2))
-                going[k] = bend.max() < _VISIBLE
+                bend = (gauge.pooled(np.abs(rise - straight)) / noise).max()
+                reaches[k] = far * np.sqrt(_VISIBLE / max(bend, _VISIBLE / 2))
+            change = max(bend, (gauge.pooled(np.abs(rise)) / noise).max())
+            if change >= _VISIBLE and np.isnan(shows[k]):
+                shows[k] = max(near, far * _VISIBLE / change)
+            going[k] = bend < _VISIBLE and (multiple < _FAR or np.isnan(shows[k]))
             last[k] = point
-    return reaches, [point for point in last if point is not centre]
+    reaches[np.isnan(shows)] = np.nan
+    return reaches, shows, [point for point in last if point is not centre]

@@ -53,6 +53,9 @@ class Gauge:
             known = self.context.magnitudes >= _TINY * np.minimum(natural, 1.0)
             scale = np.where(known, self.scale, guess)
             scale = np.where(influence > 0, scale, np.maximum(self.scale, self.idle_over))
+            if self.noise is not None and stencil.steps is not None:
+                # No unit is shorter than the interval that it took to stand out from the noise.
+                scale = np.maximum(scale, np.abs(stencil.steps) * (influence > 0))
             self.scale = np.minimum(scale, self.width)
         self.stencil = stencil
         if self.noise is not None:

@@ -41,17 +41,21 @@ def leave_plateau(
         if share == 1 and found.value < centre.value + least:
             rest = found
             break
-    stranded, idle = False, idle & (rest.x == start) & (rest.value > least)
-    for ladder in _ladders(gauge, rest.x, start, idle):
+    idle &= rest.value > least
+    ladders, has_effect = list(_ladders(gauge, rest.x, start, idle)), False
+    for ladder in ladders:
         felt = yield from _climb(gauge, rest, ladder, least)
         if felt is not None and felt.value < centre.value - least:
             # The start said nothing about these variables' units.
-            smaller = (start != 0) & idle & (felt.x != 0)
-            gauge.scale = np.where(smaller, np.minimum(gauge.scale, np.abs(felt.x)), gauge.scale)
+            moved = (start != 0) & idle & (felt.x != 0)
+            gauge.scale = np.where(moved, np.abs(felt.x), gauge.scale)
             gauge.idle_over = 0 * gauge.idle_over
             return felt, False
-        stranded |= felt is not None
-    return rest, stranded
+        has_effect |= felt is not None
+        # A rise far from 0 may be a slope, whose way down lies across 0. That is tried last.
+        if felt is not None and ladder is ladders[1]:
+            ladders.append(place(np.where(idle & (start != 0), -ladder, rest.x), context))
+    return rest, has_effect and bool((idle & (rest.x == start)).any())
 
 
 def _ladders(gauge: Gauge, x: Vector, start: Vector, idle: Mask) -> Iterator[Matrix]:
