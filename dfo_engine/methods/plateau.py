@@ -34,9 +34,9 @@ def leave_plateau(
         doubted = doubted.copy()
         doubted[leaps] = [not abs(point.value - centre.value) > level for point in points]
     # Heavy noise makes any variable look idle, which is no reason to go further out than 1.
-    doublings = _DOUBLINGS * (level < HEAVY * abs(centre.value))
-    doublings = np.maximum(doublings, np.floor(-np.log2(np.abs(x - origin))))
-    for way, most, seen in ((-1, _HALVINGS, level), (1, doublings, _CLEAR * level)):
+    usual = _DOUBLINGS * (level < HEAVY * abs(centre.value))
+    doublings = np.maximum(usual, np.floor(-np.log2(np.abs(x - origin))))
+    for way, most, seen in ((-1, np.full(n, _HALVINGS), level), (1, doublings, _CLEAR * level)):
         flat, risen, live = np.zeros(n), np.full(n, np.inf), np.zeros(n, bool)
         going, last, felt = doubted & (most > 0), x, x
         while going.any():
