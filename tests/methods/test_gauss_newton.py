@@ -168,6 +168,12 @@ class TestShapes:
         start = [0.129353, 0.904561, -0.189914, 0.00408048, rate]
         assert least_squares(lambda x: problem.model(x) - problem.data, start).cost < 1e-4
 
+    @pytest.mark.parametrize("rate", [0.5, 1, 2])
+    def test_an_unused_variable_is_not_blamed_for_anothers_plateau(self, rate):
+        t, level = np.arange(1.0, 6), np.array([0.9, 1.1, 1, 1.05, 0.95])
+        fit = least_squares(lambda x: 5 * np.exp(-x[0] * t) + x[1] - level, [rate, 2, 3])
+        assert fit.success and fit.x[1:] == pytest.approx([1, 3], abs=1e-3)
+
     def test_a_plateau_that_cannot_be_left_is_no_success(self):
         def peak(x):
             return x[0] * np.exp(-(((T - x[1]) / x[2]) ** 2)) + x[3]

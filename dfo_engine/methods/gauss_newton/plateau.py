@@ -42,20 +42,33 @@ def leave_plateau(
             rest = found
             break
     idle &= rest.value > least
-    ladders, has_effect = list(_ladders(gauge, rest.x, start, idle)), False
-    for ladder in ladders:
-        felt = yield from _climb(gauge, rest, ladder, least)
+    stranded, at_start = False, rest.x == start
+    # The two groups move apart, lest the effect of one be taken for the other's.
+    for group in (idle & at_start, idle & ~at_start):
+        felt = yield from _explore(gauge, rest, start, group, least, centre.value - least)
         if felt is not None and felt.value < centre.value - least:
             # The start said nothing about these variables' units.
-            moved = (start != 0) & idle & (felt.x != 0)
+            moved = (start != 0) & group & (felt.x != 0)
             gauge.scale = np.where(moved, np.abs(felt.x), gauge.scale)
             gauge.idle_over = 0 * gauge.idle_over
             return felt, False
-        has_effect |= felt is not None
-        # A rise far from 0 may be a slope, whose way down lies across 0. That is tried last.
-        if felt is not None and ladder is ladders[1]:
-            ladders.append(place(np.where(idle & (start != 0), -ladder, rest.x), context))
-    return rest, has_effect and bool((idle & (rest.x == start)).any())
+        stranded |= felt is not None and bool((group & at_start).any())
+    return rest, stranded
+
+
+def _explore(
+    gauge: Gauge, rest: Point, start: Vector, idle: Mask, least: float, goal: float
+) -> Steps[Point | None]:
+    """Return the first point on the ladders below `goal`, else one with an effect, else None."""
+    ladders, felt = list(_ladders(gauge, rest.x, start, idle)), []
+    for ladder in ladders:
+        felt.append(found := (yield from _climb(gauge, rest, ladder, least)))
+        if found is not None and found.value < goal:
+            return found
+    if ladders and felt[1] is not None:  # a rise far from 0 may be a slope that falls across 0
+        across = place(np.where(idle & (start != 0), -ladders[1], rest.x), gauge.context)
+        felt.append((yield from _climb(gauge, rest, across, least)))
+    return next((point for point in reversed(felt) if point is not None), None)
 
 
 def _ladders(gauge: Gauge, x: Vector, start: Vector, idle: Mask) -> Iterator[Matrix]:
