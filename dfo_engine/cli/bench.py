@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 _AD_HOC_SOLVERS = ["quasi-newton", "l-bfgs-b", "nelder-mead"]  # these need no extra
 #: The options that only some kinds of study take; None is the study without a preset.
 _APPLIES_TO = {
-    "solvers": (None, "default", "fits", "constraints"),
+    "solvers": (None, "default", "fits", "constraints", "disguises"),
+    "problems": (None, "default", "fits", "constraints", "starts", "paper"),
+    "max_n": (None, "default", "fits", "constraints", "starts", "paper"),
+    "draws": ("disguises",),
     "variant": (None,),
     "workers": (None,),
     "tol": (None,),
@@ -33,11 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "preset",
         nargs="?",
-        choices=["default", "fits", "constraints", "starts", "paper"],
+        choices=["default", "fits", "constraints", "starts", "disguises", "paper"],
         help="default: the default method against its peers in every regime; "
         "fits: least_squares against its peers; "
         "constraints: minimize with constraints against its peers; "
         "starts: several starts against global solvers; "
+        "disguises: the same fits in other units, origins and limits; "
         "paper: the paper's six figures and its claims; none: --solvers on --problems",
     )
     add("--list", action="store_true", help="list solvers, variants, rows, figures and problems")
@@ -50,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rows", nargs="+", metavar="ROW", help="only these rows of a comparison")
     add("--peers", nargs="+", metavar="NAME", help="only these peers of a comparison")
     add("--figures", nargs="+", metavar="NAME", help="only these figures of the paper preset")
+    add("--draws", type=int, metavar="N", help="of disguises, from --seed on (default: 1000)")
     add("--budget", type=int, help="in simplex gradients (default: 100, and 500 for starts)")
     add("--seed", type=int, default=0, help="of the variants and the perturbed starts (default: 0)")
     add("--jobs", type=int, default=-1, help="processes to use (default: one a core)")
@@ -74,11 +79,18 @@ def run(namespace: argparse.Namespace) -> int:
     for option, presets in _APPLIES_TO.items():
         if getattr(namespace, option) is not None and namespace.preset not in presets:
             usage = f"dfo-engine bench {presets[0] or ''}".strip()
-            raise Failure(f"--{option} does not apply here; it goes with `{usage}`.")
+            flag = option.replace("_", "-")
+            raise Failure(f"--{flag} does not apply here; it goes with `{usage}`.")
     try:
         if not namespace.no_figures:
             _check_matplotlib()
-        studies = {None: _ad_hoc, "constraints": _constraints, "starts": _starts, "paper": _paper}
+        studies = {
+            None: _ad_hoc,
+            "constraints": _constraints,
+            "starts": _starts,
+            "disguises": _disguises,
+            "paper": _paper,
+        }
         studies.get(namespace.preset, _comparison)(namespace)
     except BrokenPipeError:
         raise
@@ -156,6 +168,13 @@ def _common(namespace: argparse.Namespace) -> dict[str, Any]:
         "problems": problems,
         "budget": 100 if namespace.budget is None else namespace.budget,
         "seed": namespace.seed,
+        **_storage(namespace),
+    }
+
+
+def _storage(namespace: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments that say where runs are kept, and how the missing ones are made."""
+    return {
         "store": namespace.store or namespace.output / "store",
         "stored_only": namespace.stored_only,
         "n_jobs": namespace.jobs,
@@ -268,11 +287,31 @@ def _starts(namespace: argparse.Namespace) -> None:
         namespace.peers,
         BUDGET if namespace.budget is None else namespace.budget,
         namespace.seed,
-        store=namespace.store or namespace.output / "store",
-        stored_only=namespace.stored_only,
-        n_jobs=namespace.jobs,
+        **_storage(namespace),
     )
     _write(namespace, *tables)
+
+
+def _disguises(namespace: argparse.Namespace) -> None:
+    from dfo_engine.benchmark import disguises, study
+
+    name, *others = namespace.solvers or ["least_squares"]
+    fitter = disguises.FITTERS.get(name, _solvers([name])[name])
+    if others or not callable(fitter):
+        raise ValueError(
+            f"--solvers is {' '.join(namespace.solvers)!r}; disguises takes one of "
+            f"{', '.join(disguises.FITTERS)} and module:function."
+        )
+    count = disguises.DRAWS if namespace.draws is None else namespace.draws
+    trials = disguises.run_disguises(
+        range(namespace.seed, namespace.seed + study.whole("--draws", count, 1)),
+        fitter,
+        budget=100 if namespace.budget is None else namespace.budget,
+        **_storage(namespace),
+    )
+    if not trials:
+        raise ValueError("The store holds no complete draw for these settings; drop --stored-only.")
+    _write(namespace, *disguises.report(trials))
 
 
 def _paper(namespace: argparse.Namespace) -> None:
