@@ -54,10 +54,13 @@ def least_squares(
     ----------
     fun : callable
         ``fun(x, *args)`` returns the residuals, model minus data, equally many at every point. An
-        array of several dimensions is flattened. A NaN among them marks a failed point. With
-        `output_bounds` it returns ``(residuals, outputs)``.
+        array of several dimensions is flattened. Complex residuals count as their real parts,
+        followed by their imaginary parts. A NaN or a masked entry marks a failed point, unless
+        `sigma` leaves that datum out. With `output_bounds` it returns ``(residuals, outputs)``.
     sigma : float or array_like, optional
-        The standard deviation of the measurements, or of each. The residuals are divided by it.
+        The standard deviation of the measurements, or of each, either flat or in the shape of the
+        residuals, which are divided by it. An infinite or masked entry leaves that datum out of
+        the fit and of the degrees of freedom; its row of ``fun`` and ``jac`` is then 0.
     absolute_sigma : bool
         If false, `sigma` gives only relative weights, and the error bars follow the scatter of
         the residuals. If true, they follow `sigma` alone. This is as in SciPy's ``curve_fit``.

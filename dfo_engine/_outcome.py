@@ -4,9 +4,10 @@ import math
 import numbers
 import reprlib
 from decimal import Decimal
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dfo_engine._types import Vector
 
@@ -20,8 +21,8 @@ OUTPUTS, CONSTRAINT = "outputs", "constraints["
 class Outcome(NamedTuple):
     """The value of one evaluation, or why it has none."""
 
-    #: What the objective returned, infinities included; NaN if it did not return. A vector is
-    #: "ok" until the engine has looked at its entries.
+    #: What the objective returned, infinities included; NaN if it did not return. Residuals keep
+    #: their shape, may be complex, and are "ok" until the engine has looked at them.
     value: float | Vector
     kind: Kind = "ok"
     #: Seconds spent in the objective; NaN if nobody measured it.
@@ -76,19 +77,39 @@ def _hint(value: object) -> str:
 
 
 def as_outputs(value: object, source: str = "fun returned") -> float | Vector:
-    """Convert an objective's value to a new, flat vector; a single number stays one."""
+    """Convert real numbers to a new, flat vector; a single number stays one."""
+    array = _as_array(value, source, or_complex=False)
+    return array.ravel() if array.ndim else float(array)
+
+
+def as_residuals(value: object, source: str = "fun returned") -> float | NDArray[Any]:
+    """Convert residuals to a new array of their shape, real or complex; a number stays one."""
+    array = _as_array(value, source, or_complex=True)
+    return array if array.ndim else float(array)
+
+
+def flatten(residuals: float | NDArray[Any], as_complex: bool = False) -> Vector:
+    """Return residuals as a real vector: of complex ones, the real parts and then the imaginary."""
+    flat = np.ravel(residuals)
+    return np.concatenate([flat.real, flat.imag]) if as_complex or np.iscomplexobj(flat) else flat
+
+
+def _as_array(value: object, source: str, *, or_complex: bool) -> NDArray[Any]:
+    """Return a copy in double precision, with NaN for each masked entry."""
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and all(isinstance(v, numbers.Number) for v in array.flat):
-            array = array.astype(np.float64)
-    except (ValueError, TypeError):  # ragged, or complex among the objects
+            array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
+    except (ValueError, TypeError):  # ragged
         array = np.asarray(None)
-    if array.dtype.kind not in "fiu":
+    is_complex = or_complex and array.dtype.kind == "c" and array.ndim > 0
+    if not is_complex and array.dtype.kind not in "fiu":
         raise TypeError(
             f"{source} {reprlib.repr(value)} ({type(value).__name__}); it must return one array "
-            f"of real numbers, or NaN where the evaluation fails.{_hint(value)}"
+            f"of {'complex or ' * or_complex}real numbers, or NaN where the evaluation fails."
+            f"{_hint(value)}"
         )
-    vector = array.astype(np.float64).ravel()
+    array = array.astype(np.complex128 if is_complex else np.float64)
     if isinstance(value, np.ma.MaskedArray):
-        vector[np.ma.getmaskarray(value).ravel()] = math.nan
-    return vector if array.ndim else float(vector[0])
+        array[np.ma.getmaskarray(value)] = complex(math.nan, math.nan) if is_complex else math.nan
+    return array

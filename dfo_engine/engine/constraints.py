@@ -12,6 +12,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.engine.names import suggest
 from dfo_engine.engine.polytope import Rows
 from dfo_engine.evaluators._wrappers import Keyed, Measured
+from dfo_engine.fit.misfit import Misfit
 
 
 class WrongLimits(ValueError):
@@ -67,15 +68,23 @@ class Constraints:
         if matrices:
             self.rows = Rows(np.vstack(matrices), self.low[self.p :], self.high[self.p :])
 
-    def wrap(self, fun: Callable[..., Any], is_fit: bool, keys: Sequence[str] | None) -> Measured:
+    def wrap(
+        self, fun: Callable[..., Any], misfit: Misfit | None, keys: Sequence[str] | None
+    ) -> Measured:
         """Return `fun` with the nonlinear constraints, which take dicts if there are `keys`."""
         functions = {
             label: (function if keys is None else Keyed(function, keys), args)
             for label, (function, args) in self.functions.items()
         }
         named = [part.label for part in self._measured if part.kind == "output"]
-        wanted = named if self.form == "dict" else None
-        return Measured(fun, functions, is_fit=is_fit, paired=self.form is not None, wanted=wanted)
+        return Measured(
+            fun,
+            functions,
+            is_fit=misfit is not None,
+            paired=self.form is not None,
+            wanted=named if self.form == "dict" else None,
+            left_out=None if misfit is None else misfit.missing,
+        )
 
     def failure(self, reading: Reading) -> str | None:
         """Return why a point has failed, if one of its limited outputs is not finite."""

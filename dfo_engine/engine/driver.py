@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from scipy.optimize import OptimizeResult
@@ -15,10 +15,12 @@ from dfo_engine._types import Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.constraints import WrongLimits
 from dfo_engine.engine.grid import Grid
+from dfo_engine.engine.intake import TurnedComplex
 from dfo_engine.engine.problem import Problem
 from dfo_engine.engine.progress import Bar, progress_bar
 from dfo_engine.engine.run import Run
 from dfo_engine.engine.verify import verify
+from dfo_engine.evaluators._objective import describe
 from dfo_engine.evaluators._wrappers import Keyed, VectorValued
 from dfo_engine.evaluators.base import Pool
 from dfo_engine.evaluators.resolve import resolve_evaluator
@@ -68,7 +70,7 @@ def drive(
     called = Keyed(fun, run.ledger.names) if run.names.keyed else fun
     if run.constraints is not None and run.constraints.is_measured:
         keys = run.ledger.names if run.names.keyed else None
-        called = run.constraints.wrap(called, run.ledger.misfit is not None, keys)
+        called = run.constraints.wrap(called, run.ledger.misfit, keys)
     elif run.ledger.misfit is not None:
         called = VectorValued(called)
     pace.note(entry.duration for _, _, entry in run.successes())
@@ -133,9 +135,11 @@ class Driver:
         def keep_going() -> bool:
             return not refusals and run.keep_going()
 
-        for row, returned in pool.evaluate(points, keep_going, run.seeds()):
+        for row, returned in self._in_turn(pool.evaluate(points, keep_going, run.seeds())):
             try:
                 run.intake.check([("fun returned", returned)])
+            except TurnedComplex as error:
+                returned = Outcome(math.nan, "error", returned.duration, describe(error), "", error)
             except WrongLimits as error:
                 refusals.append(error)
                 run.set_aside(row, *run.intake.score(returned))
@@ -149,6 +153,19 @@ class Driver:
                 bar.count(float(outcome.value) if run.constraints is None else math.nan)
         if refusals:
             raise refusals[0]
+
+    def _in_turn(self, outcomes: Iterable[tuple[int, Outcome]]) -> Iterator[tuple[int, Outcome]]:
+        """Yield outcomes as they come, but let no point overtake the first to make a fit complex.
+
+        A real model may turn complex outside its domain, and such a point may well finish first.
+        """
+        waiting: dict[int, Outcome] = {}
+        for row, outcome in outcomes:
+            waiting[row] = outcome
+            for k in sorted(waiting):
+                if k == 0 or not self._run.intake.would_turn_complex(waiting[k]):
+                    yield k, waiting.pop(k)
+        yield from sorted(waiting.items())
 
     def _fail(self, row: int, x: Vector, outcome: Outcome, kept: int | None) -> None:
         at_start = self._run.is_start(row)

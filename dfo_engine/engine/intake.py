@@ -6,11 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfo_engine._outcome import Outcome
+from dfo_engine._outcome import Outcome, flatten
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.engine.constraints import Constraints
 from dfo_engine.engine.history import Entry
 from dfo_engine.engine.ledger import Ledger
+
+
+class TurnedComplex(TypeError):
+    """Residuals that were real are complex at one point, as the root of a negative number is."""
 
 
 class Answers(NamedTuple):
@@ -31,13 +35,26 @@ class Intake:
 
     def check(self, outcomes: Iterable[tuple[str, Outcome]]) -> None:
         """Raise if an outcome, given with the words for its source, is of another shape."""
-        size = None if self._ledger.outputs is None else self._ledger.outputs.size
+        kept = self._ledger.outputs
+        size, is_complex = (None, False) if kept is None else (kept.size, kept.is_complex)
         for source, outcome in outcomes:
-            if self._misfit is not None:
-                self._misfit.check(outcome.value, size, source)
-                size = np.size(outcome.value) if np.isfinite(outcome.value).any() else size
+            value = outcome.value
+            if self._misfit is not None and not _is_failure(value):
+                if np.iscomplexobj(value) and size is not None and not is_complex:
+                    raise TurnedComplex(
+                        f"{source} complex residuals, after real ones at another point. Return "
+                        "NaN where the model is not defined, or complex numbers at every point."
+                    )
+                is_complex |= np.iscomplexobj(value)
+                self._misfit.check(value, size, source, is_complex=is_complex)
+                size = np.size(value) * (1 + is_complex)
             if self._constraints is not None and outcome.outputs is not None:
                 self._constraints.check(outcome.outputs, source)
+
+    def would_turn_complex(self, outcome: Outcome) -> bool:
+        """Say whether these are complex residuals, in a fit that has kept none of either kind."""
+        kept = self._ledger.outputs
+        return kept is not None and kept.size is None and np.iscomplexobj(outcome.value)
 
     def score(self, outcome: Outcome) -> tuple[Outcome, int | None]:
         """Return a checked outcome with one number as its value, and the row of its residuals."""
@@ -46,7 +63,12 @@ class Intake:
             return Outcome(math.nan, "non-finite", outcome.duration, reason, outputs=reading), None
         if self._misfit is None or outputs is None or not isinstance(value, np.ndarray):
             return outcome, None
-        return self._misfit.score(outcome), outputs.add(value) if np.isfinite(value).any() else None
+        if _is_failure(value):  # of any length
+            reason = f"fun returned {value.flat[0]} as residual 0"
+            return Outcome(math.nan, "non-finite", outcome.duration, reason, outputs=reading), None
+        outputs.is_complex |= np.iscomplexobj(value)
+        residuals = flatten(value, outputs.is_complex)
+        return self._misfit.score(outcome._replace(value=residuals)), outputs.add(residuals)
 
     def answers(self, points: Matrix, entries: Sequence[Entry]) -> Answers:
         """Return what a method is told of some evaluations."""
@@ -75,3 +97,7 @@ class Intake:
             return None, None, None
         residuals, limited = (None if table is None else table[0] for table in tables)
         return (start[0], entry.fun), residuals, limited
+
+
+def _is_failure(residuals: float | Vector) -> bool:
+    return bool(np.size(residuals)) and not np.isfinite(residuals).any()

@@ -99,13 +99,18 @@ class Contents:
 
     def rescore(self, misfit: Misfit) -> None:
         """Compute a fit's costs anew, since sigma or the loss may have changed."""
-        assert self.outputs is not None
+        outputs = self.outputs
+        assert outputs is not None
+        if outputs.size is not None:
+            one_a_datum = np.empty(outputs.size // (1 + outputs.is_complex))
+            misfit.check(one_a_datum, None, "the journal has", is_complex=outputs.is_complex)
+        is_measured = self.header is not None and self.header["version"] == MEASURED
         for segment in self.segments:
             for k, record in enumerate(segment.records):
-                if record.entry.row is not None:
-                    residuals = self.outputs[record.entry.row]
-                    misfit.check(residuals, None, "the journal has")
-                    new = misfit.score(Outcome(residuals))
+                # A point that failed for a datum which is now left out has no outputs to judge.
+                lacks_outputs = is_measured and record.entry.outputs is None
+                if record.entry.row is not None and not lacks_outputs:
+                    new = misfit.score(Outcome(outputs[record.entry.row]))
                     entry = record.entry._replace(
                         fun=float(new.value), outcome=new.kind, reason=new.reason
                     )
@@ -142,6 +147,8 @@ def record_fields(record: Record, outputs: Outputs | None) -> dict[str, Any]:
         entry["outputs"] = {label: _plain(each) for label, each in reading.items()}
     if entry.pop("row") is not None and outputs is not None:
         entry["residuals"] = _pack(outputs[record.entry.row])
+        if outputs.is_complex:
+            entry["complex"] = True
     place = {"batch": record.batch, "slot": record.slot}
     return {"type": "evaluation", "x": record.x.tolist(), **entry, **place}
 
@@ -303,6 +310,7 @@ def _read_line(line: bytes, contents: Contents) -> None:
         fields["row"] = None
         if contents.outputs is not None and "residuals" in fields:
             fields["row"] = contents.outputs.add(_unpack(fields["residuals"]))
+            contents.outputs.is_complex = fields.get("complex", False)
         if (reading := fields.setdefault("outputs", None)) is not None:
             for label, each in reading.items():
                 reading[label] = np.array(each, float) if isinstance(each, list) else float(each)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from dfo_engine._outcome import Outcome, as_number, as_outputs, returned
+from dfo_engine._outcome import Outcome, as_number, as_residuals, returned
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
 from dfo_engine.engine.journal import PathLike
@@ -105,7 +105,8 @@ class Optimizer:
     def tell(self, values: Iterable[Any], outputs: Iterable[Any] | None = None) -> None:
         """Give the values of the points of `ask`, in their order; NaN for one that failed.
 
-        In a fit each value is a vector of residuals, and one with a NaN in it has failed.
+        In a fit each value is an array of residuals, real or complex. One with a NaN in it has
+        failed, unless `sigma` leaves that datum out.
 
         With ``output_bounds``, give either the pairs ``(value, outputs)`` as `values`, or the
         values and then a row of `outputs` for each point. Nonlinear constraints are called here.
@@ -170,11 +171,11 @@ class Optimizer:
 
     def _outcome(self, row: int, x: Vector, told: Any, source: str) -> Outcome:
         """Read what was told of a point, and add its nonlinear constraints."""
-        run, is_fit = self._run, self._run.ledger.misfit is not None
+        run, misfit = self._run, self._run.ledger.misfit
         if run.constraints is None or not run.constraints.is_measured:
-            return returned((as_outputs if is_fit else as_number)(told, source))
+            return returned((as_number if misfit is None else as_residuals)(told, source))
         keys = run.ledger.names if run.names.keyed else None
-        measured = run.constraints.wrap(lambda x: told, is_fit, keys)
+        measured = run.constraints.wrap(lambda x: told, misfit, keys)
         measured.split(told, source)  # a wrong form is the caller's to mend, and no failed point
         outcome = Objective(measured, ()).evaluate(x)
         if outcome.error is not None and run.is_start(row):

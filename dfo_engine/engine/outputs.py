@@ -19,6 +19,8 @@ class Outputs:
     def __init__(self) -> None:
         #: The length of each row; None until there is one.
         self.size: int | None = None
+        #: Whether a row holds the real parts of complex numbers, and then their imaginary parts.
+        self.is_complex = False
         self._count = 0
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._lock = threading.Lock()

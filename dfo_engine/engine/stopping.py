@@ -72,10 +72,11 @@ class StopRules:
     def from_values(self, ledger: Ledger, first: Entry | None) -> Ending | None:
         """Return the ending that the values call for, given the last batch's `first` entry."""
         if self._has_one_start and first and first.purpose == "start" and first.outcome != "ok":
+            hint = " If a datum is missing, leave it out with an infinite or masked sigma."
             return Ending(
                 Status.FAILURES,
                 f"Stopped: the evaluation at x0 failed ({first.reason}). Start from a point "
-                "where fun is finite.",
+                f"where fun is finite.{hint * (first.row is not None)}",
             )
         if ledger.feasible and ledger.best_fun <= self._f_target and ledger.best_fun < math.inf:
             return Ending(Status.TARGET_REACHED, f"Reached f_target, {self._f_target:g}.")

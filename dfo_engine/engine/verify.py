@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from dfo_engine._outcome import Outcome
+from dfo_engine._outcome import Outcome, flatten
 from dfo_engine._types import Vector
 from dfo_engine.engine.feasibility import ConstrainedLedger
 from dfo_engine.engine.history import Entry
@@ -54,12 +54,14 @@ def _require_same(
         deviations, change = _SCALAR_DEVIATIONS, f"gave {old.fun!r} and now gives {new.value!r}"
     else:
         before, start = ledger.residuals(old.row), ledger.residuals(first.row)
-        if np.size(new.value) != len(before):
+        now = flatten(new.value, ledger.outputs is not None and ledger.outputs.is_complex)
+        if len(now) != len(before):
             raise JournalError(
                 f"The journal {path} is another problem's: it has {len(before)} residuals, not "
-                f"{np.size(new.value)}. Give journal another path."
+                f"{len(now)}. Give journal another path."
             )
-        now, deviations = ledger.misfit.weigh(np.atleast_1d(new.value)), _FIT_DEVIATIONS
+        counted, deviations = ~ledger.misfit.left_out(len(now)), _FIT_DEVIATIONS
+        before, start, now = before[counted], start[counted], ledger.misfit.weigh(now)[counted]
         change = f"gave residuals that differ from today's by {_size(now - before):.3g} (rms)"
     allowed = deviations * noise + _OF_VALUE * _size(before) + _OF_FIRST * _size(start)
     if not _size(now - before) <= allowed:

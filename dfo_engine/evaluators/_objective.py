@@ -6,7 +6,7 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from dfo_engine._outcome import Kind, Outcome, as_number, as_outputs, returned
+from dfo_engine._outcome import Kind, Outcome, as_number, as_residuals, returned
 from dfo_engine._seeds import current_seed
 from dfo_engine._types import Vector
 from dfo_engine.evaluators._wrappers import Measured, VectorValued
@@ -29,7 +29,7 @@ class Objective(NamedTuple):
     def evaluate(self, x: Vector, seed: int | None = None) -> Outcome:
         """Call the function, which may keep or change `x`. Only Ctrl-C gets out."""
         start = perf_counter()
-        read = as_outputs if isinstance(self.fun, VectorValued) else as_number
+        read = as_residuals if isinstance(self.fun, VectorValued) else as_number
         outer = current_seed.set(seed)
         try:
             given = self.fun(x, *self.args)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from dfo_engine._outcome import OUTPUTS, Reading, as_number, as_outputs
-from dfo_engine._types import Vector
+from dfo_engine._outcome import OUTPUTS, Reading, as_number, as_outputs, as_residuals, flatten
+from dfo_engine._types import Mask, Vector
 
 
 class Wrapper:
@@ -38,7 +38,7 @@ class Wrapper:
 
 
 class VectorValued(Wrapper):
-    """Marks a function whose value is a vector."""
+    """Marks a function whose value is an array of residuals."""
 
 
 class Keyed(Wrapper):
@@ -56,6 +56,7 @@ class Measured(Wrapper):
 
     `functions` has each constraint's function and arguments by label. With `paired`, `fun`
     returns outputs beside its value: a dict if `wanted` names some, and otherwise numbers.
+    `left_out` marks the data of a fit whose residuals need not be finite.
     """
 
     def __init__(
@@ -66,9 +67,11 @@ class Measured(Wrapper):
         is_fit: bool,
         paired: bool,
         wanted: Collection[str] | None,
+        left_out: Mask | None = None,
     ) -> None:
         self.fun, self._functions = fun, functions
         self._is_fit, self._paired, self._wanted = is_fit, paired, wanted
+        self._left_out = left_out
 
     def __call__(self, x: Vector, *args: Any) -> tuple[float | Vector, Reading | None]:
         value, reading = self.split(self.fun(x.copy(), *args), "fun returned")
@@ -83,7 +86,7 @@ class Measured(Wrapper):
 
     def split(self, returned: Any, source: str) -> tuple[float | Vector, Reading | None]:
         """Return the value and the outputs in what `fun` returned; None if the value failed."""
-        read = as_outputs if self._is_fit else as_number
+        read = as_residuals if self._is_fit else as_number
         is_pair = self._paired and isinstance(returned, tuple | list) and len(returned) == 2
         if self._paired and not is_pair and not _is_failure(returned):
             raise TypeError(
@@ -94,7 +97,10 @@ class Measured(Wrapper):
         if self._paired and not is_pair:
             return math.nan, None
         value = read(returned[0] if is_pair else returned, source)
-        if not np.isfinite(value).all():
+        usable = np.isfinite(flatten(value))
+        if self._left_out is not None and np.isfinite(value).any():
+            usable |= np.resize(self._left_out, len(usable))  # for both parts of a complex datum
+        if not usable.all():
             return value, None
         return value, self._read(returned[1], f"{source} the outputs") if is_pair else {}
 
@@ -125,6 +131,6 @@ class Measured(Wrapper):
 
 def _is_failure(returned: Any) -> bool:
     with suppress(TypeError):
-        numbers = as_outputs(returned)
+        numbers = as_residuals(returned)
         return bool(np.size(numbers)) and not np.isfinite(numbers).any()
     return False

@@ -41,6 +41,9 @@ class Loss:
         self.f_scale = _checks.positive("f_scale", f_scale)
         #: Whether the cost is piecewise linear in the residuals.
         self.kinked = self.name in _KINKED
+        #: How many residuals are always exactly 0, since sigma leaves their data out. A complex
+        #: datum counts twice, so this is final only once a point has been evaluated.
+        self.left_out = 0
         self._given = loss
 
     def __call__(self, residuals: Vector) -> float:

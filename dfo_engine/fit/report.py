@@ -98,7 +98,9 @@ def _facts(fit: Any) -> list[tuple[str, str]]:
     title = "Sum of squares" if squares else f"Cost ({fit.loss})"
     facts = [(title, f"{first:.7g} at the start, {last:.7g} at the end")]
     if math.isfinite(fit.reduced_chi_square):
-        counts = f"{len(fit.fun)} residuals, {fit.dof} degrees of freedom"
+        left_out = np.count_nonzero(fit.get("left_out", ()))
+        counts = f"{len(fit.fun) - left_out} residuals, {fit.dof} degrees of freedom"
+        counts += f"; {left_out} left out" if left_out else ""
         facts.append(("Reduced chi-square", f"{fit.reduced_chi_square:.4g} ({counts})"))
     if fit.noise is not None:
         noise = f"{fit.noise:.2g} in a residual" if fit.noise else "none seen"

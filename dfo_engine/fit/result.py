@@ -11,7 +11,17 @@ from dfo_engine.fit.report import Report, write_report
 from dfo_engine.fit.uncertainty import assess
 
 # These are too large to print, or said better by the report.
-_NOT_SHOWN = ("fun", "jac", "grad", "covariance", "correlation", "x0", "bounds", "flags")
+_NOT_SHOWN = (
+    "fun",
+    "jac",
+    "grad",
+    "covariance",
+    "correlation",
+    "x0",
+    "bounds",
+    "flags",
+    "left_out",
+)
 
 
 class Jacobian(NamedTuple):
@@ -48,6 +58,7 @@ def describe_fit(
     x0 = result.minima[0].x0 if result.minima else x0
     fit = Fit(result, x0=x0.copy(), bounds=np.column_stack([lower, upper]), loss=loss.name)
     fit.active_mask = np.where(lower == upper, 0, (x >= upper).astype(int) - (x <= lower))
+    fit.left_out = misfit.left_out(len(fit.fun))
     fit.jac = fit.grad = None
     if jacobian is not None:
         fit.jac = jacobian.matrix

@@ -78,13 +78,14 @@ def assess(
                 others = ", ".join(names[k] for k in used[group] if k != j)
                 flags[j] = f"only determined together with {others}" if others else "no effect"
 
-    dof = len(fit.fun) - rank
+    residuals = fit.fun[~fit.left_out]
+    dof = len(residuals) - rank
     with np.errstate(all="ignore"):
-        chi_square = float(fit.fun @ fit.fun) / dof if dof > 0 else np.nan
+        chi_square = float(residuals @ residuals) / dof if dof > 0 else np.nan
         reason = _obstacle(fit, misfit, measured is not None, dof)
         if lacks_normals and measured is not None:
             reason = "constraints are active, and the method measured no gradients of them"
-        variance = np.nan if reason else _variance(fit.fun, misfit, dof)
+        variance = np.nan if reason else _variance(residuals, misfit, dof)
         if not (reason or variance >= 0):
             reason = "most residuals lie beyond f_scale, where the loss is flat; raise f_scale"
         inverse[undetermined] = inverse[:, undetermined] = np.nan

@@ -78,7 +78,7 @@ def plot_residuals(fit: OptimizeResult, ax: Axes | None = None) -> Axes:
     """Plot the residuals over sigma at the best point. A pattern in them is a fault of the model.
 
     They stand in their order, or at their positions if all series share an axis. The band is their
-    root mean square.
+    root mean square. Data that sigma leaves out are not shown.
 
     Parameters
     ----------
@@ -92,6 +92,8 @@ def plot_residuals(fit: OptimizeResult, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     residuals, ax = _checked(fit).fun, axes(ax)
+    left_out = fit.get("left_out", np.zeros(len(residuals), bool))
+    counted, residuals = residuals[~left_out], np.where(left_out, np.nan, residuals)
     series, style = fit.get("series", ()), _dots(len(residuals))
     alongs = {each.along for each in series}
     along = alongs.pop() if len(alongs) == 1 else None
@@ -103,7 +105,7 @@ def plot_residuals(fit: OptimizeResult, ax: Axes | None = None) -> Axes:
         ax.plot(x, part, label=plain(each.name) if len(series) > 1 else None, **style)
         first += len(part)
     ax.axhline(0.0, color="k", lw=0.8, zorder=1)
-    if residuals.size and np.isfinite(rms := np.sqrt(np.mean(residuals**2))):
+    if counted.size and np.isfinite(rms := np.sqrt(np.mean(counted**2))):
         ax.axhspan(-rms, rms, color="0.92", lw=0, zorder=0, label=f"rms {rms:.3g}")
     if not along:
         ax.locator_params(axis="x", integer=True)

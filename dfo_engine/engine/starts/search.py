@@ -151,8 +151,8 @@ class Search:
 
     def _keep(self, point: Point) -> None:
         """Remember a point, if the method may name it as its solution."""
-        if point.residuals is not None:
-            self._residuals = len(point.residuals)
+        if point.residuals is not None and (loss := self.runner.context.loss) is not None:
+            self._residuals = max(len(point.residuals) - loss.left_out, 0)
         if (self._residuals or point.limited is not None) and not math.isnan(point.value):
             known = self._seen.setdefault(point.x.tobytes(), point._replace(residuals=None))
             if point.value < known.value:
