@@ -46,9 +46,11 @@ def minimize(
     fun : callable
         ``fun(x, *args)`` returns one real number. It gets its own float64 copy of ``x``. With
         `output_bounds` it returns ``(value, outputs)``.
-    x0 : array_like or dict
+    x0 : array_like, dict or pandas.Series
         The start. Its magnitudes serve as the variables' units unless `x_scale` is given. A dict
-        names the variables: `fun` then gets a dict, and the result has one as ``params``.
+        names the variables: `fun` then gets a dict, and the result has one as ``params``. A
+        Series with strings as its index names them too, but `fun` gets an array. Options that
+        take a dict by name also take a Series.
     args : tuple
         Further arguments of `fun`. They are sent to each worker once.
     method : {"quasi-newton", "gradient-descent"}, method object or generator function
@@ -65,6 +67,9 @@ def minimize(
         means that many joblib processes, and -1 means one a core. The method plans for it.
     bounds : scipy.optimize.Bounds, sequence of ``(low, high)``, or dict of them by name, optional
         None means no limit, and equal bounds fix a variable. No point outside is evaluated.
+        SciPy's ``(lows, highs)`` works too. With two variables that could be two pairs, so a tuple
+        of two lists or arrays is read as ``(lows, highs)`` if only that reading holds `x0`, and as
+        pairs, with a warning, if both do. ``Bounds(lows, highs)`` leaves no doubt.
     output_bounds : sequence of ``(low, high)``, scipy.optimize.Bounds, or dict by name, optional
         Limits on the outputs that `fun` returns beside its value: an array, or a dict if this is
         one. None means no limit, equal limits make an equality, and one pair alone serves all.

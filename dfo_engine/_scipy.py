@@ -61,6 +61,8 @@ def scipy_method(
     budgets = {"maxfev": maxfev, "maxfun": maxfun, "max_evals": options.get("max_evals")}
     caps = [_cap(name, value) for name, value in budgets.items()]
     options["max_evals"] = min((cap for cap in caps if cap is not None), default=None)
+    if isinstance(options.get("bounds"), tuple):  # in SciPy's minimize it always holds pairs
+        options["bounds"] = list(options["bounds"])
     if callable(options.get("workers")):
         options["evaluator"] = _evaluator_for(options.pop("workers"))
 

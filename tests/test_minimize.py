@@ -234,7 +234,7 @@ BAD_INPUT = [
     ({"journal": "."}, "cannot be opened"),
     ({"bounds": [(0, 1)]}, "bounds has length 1 but x0 has length 2"),
     ({"bounds": Bounds([0] * 3, [9] * 3)}, "bounds has length 3"),
-    ({"bounds": (0, 1)}, "one (low, high) pair a variable"),
+    ({"bounds": (0, 1, 2)}, "one (low, high) pair a variable"),
     ({"bounds": [(0, 9), (3, 1)]}, "bounds[1] is (3.0, 1.0)"),
     ({"bounds": [(np.nan, 9), (0, 9)]}, "bounds[0] is (nan, 9.0)"),
     ({"x_scale": [1, 0]}, "x_scale[1] is 0.0; every entry of x_scale must be positive"),

@@ -2,6 +2,7 @@
 
 import difflib
 import reprlib
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from dfo_engine._types import Vector
 
 
 class Names:
-    """The parameters' names, from a dict as `x0` or else from the objective, if either has any."""
+    """The parameters' names, from the objective or else from a dict or Series as `x0`."""
 
     def __init__(self, x0: Any, of_objective: Sequence[str] | None) -> None:
         #: Whether points are handed out as dicts.
@@ -23,11 +24,13 @@ class Names:
             if odd := [key for key in x0 if not isinstance(key, str)]:
                 raise TypeError(f"x0 has the key {odd[0]!r}; a parameter's name must be a string.")
             self.listed = self.listed or list(x0)
+        elif (labels := _labels(x0)) and len(set(labels)) == len(labels):
+            self.listed = self.listed or labels
         self._index = {name: j for j, name in enumerate(self.listed or ())}
 
     def start(self, x0: Any) -> Vector:
         """Return `x0` as an array, in the order of the names."""
-        if self.keyed:
+        if isinstance(x0 := self.by_name("x0", x0), Mapping):
             for name in x0:
                 self.index("x0", name)
             if absent := [name for name in self._index if name not in x0]:
@@ -69,9 +72,28 @@ class Names:
             )
         return self._index[name]
 
+    def are_index_of(self, value: Any) -> bool:
+        """Say whether `value` is a pandas Series with the parameters' names, in any order."""
+        return self.listed is not None and set(_labels(value) or ()) == set(self.listed)
+
+    def by_name(self, argument: str, value: Any) -> Any:
+        """Return a pandas Series as a dict if its index must be heeded; all else as it is.
+
+        One with an entry for each parameter is read by position if no name says otherwise.
+        """
+        labels = _labels(value)
+        if not labels or self.listed is None:
+            return value
+        in_place = all(self._index.get(label, j) == j for j, label in enumerate(labels))
+        if in_place and len(labels) == len(self.listed):
+            return value
+        if twice := [label for label, count in Counter(labels).items() if count > 1]:
+            raise ValueError(f"{argument} names {twice[0]!r} twice; give each parameter once.")
+        return dict(value.items())
+
     def in_order(self, argument: str, value: Any, defaults: Iterable[Any]) -> Any:
-        """Return a dict by name as a list, with `defaults` for the rest; all else as it is."""
-        if not isinstance(value, Mapping):
+        """Return a dict or Series as a list, with `defaults` for the rest; all else as it is."""
+        if not isinstance(value := self.by_name(argument, value), Mapping):
             return value
         listed = list(defaults)
         for name, entry in value.items():
@@ -96,6 +118,14 @@ class Names:
                 )
             mask[each if is_index else self.index(argument, each)] = True
         return mask
+
+
+def _labels(value: Any) -> list[str] | None:
+    """Return the index of a pandas Series, if it consists of strings."""
+    if not (hasattr(value, "iloc") and getattr(value, "ndim", None) == 1):
+        return None
+    is_named = all(isinstance(label, str) for label in value.index)
+    return list(map(str, value.index)) if is_named else None
 
 
 def suggest(name: Any, known: Sequence[str]) -> str:

@@ -1,16 +1,15 @@
 """The map between the user's variables and those that a method sees."""
 
 import copy
-import reprlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
 
 from dfo_engine import _checks
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
+from dfo_engine.engine.bounds import read_bounds
 from dfo_engine.engine.constraints import Constraints
 from dfo_engine.engine.grid import Grid
 from dfo_engine.engine.names import Names
@@ -44,7 +43,7 @@ class SearchSpace:
         self.given = self.names.start(x0)
         n = len(self.given)
         self.log = self.names.mask("log", log, n)
-        self.lower, self.upper = _read_bounds(bounds, n, self.names)
+        self.lower, self.upper = read_bounds(bounds, self.given, self.names)
         self.x0 = self._clipped_start()
         if grid is not None:
             self._move_onto(grid)
@@ -224,38 +223,6 @@ class LinearView:
         """Return the derivatives of the rows."""
         space = self._space
         return self._matrix[:, space.free] / space.slopes(space.unscaled(x[None])[0])
-
-
-def _read_bounds(bounds: Any, n: int, names: Names) -> tuple[Vector, Vector]:
-    """Return the lower and upper bounds from None, a `Bounds`, or (low, high) pairs."""
-    given, bounds = bounds, names.in_order("bounds", bounds, [None] * n)
-    if bounds is None:
-        bounds = Bounds()
-    try:
-        if isinstance(bounds, Bounds):
-            lows, highs = (side.tolist() for side in np.broadcast_arrays(bounds.lb, bounds.ub))
-            pairs = list(zip(lows, highs, strict=True)) * (n if len(lows) == 1 else 1)
-        else:
-            pairs = list(bounds)
-        lower, upper = _checks.sides(pairs)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"bounds is {reprlib.repr(given)}; it must be a scipy.optimize.Bounds or one "
-            "(low, high) pair a variable, with None for no limit."
-        ) from None
-    if len(pairs) != n:
-        raise ValueError(
-            f"bounds has length {len(pairs)} but x0 has length {n}; give one (low, high) pair a "
-            "variable."
-        )
-    valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)  # False for NaN
-    if not valid.all():
-        j = int(np.argmin(valid))
-        raise ValueError(
-            f"{names.entry('bounds', j)} is ({lower[j]}, {upper[j]}), which holds no number; the "
-            "lower bound must not exceed the upper one. Use None for no limit."
-        )
-    return lower, upper
 
 
 def _read_scale(x_scale: Any, n: int) -> Vector:

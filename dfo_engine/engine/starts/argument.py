@@ -25,7 +25,8 @@ def read_starts(starts: Any, space: SearchSpace) -> tuple[Matrix, int]:
             _require_box(space, drawn + 1)
         return space.x0[None], drawn
     if hasattr(starts, "to_dict") and hasattr(starts, "columns"):  # a DataFrame
-        starts = starts.to_dict("records") if space.names.listed else np.asarray(starts)
+        is_named = space.names.keyed or not set(starts.columns).isdisjoint(space.names.listed or ())
+        starts = starts.to_dict("records") if is_named else np.asarray(starts)
     given = np.array([_read_row(f"starts[{k}]", row, space) for k, row in enumerate(starts)])
     if not len(given):
         raise ValueError("starts is empty; give at least one start, or leave starts out.")
