@@ -18,13 +18,13 @@ _AD_HOC_SOLVERS = ["quasi-newton", "l-bfgs-b", "nelder-mead"]  # these need no e
 #: The options that only some kinds of study take; None is the study without a preset.
 _APPLIES_TO = {
     "solvers": (None, "default", "fits", "constraints", "disguises"),
-    "problems": (None, "default", "fits", "constraints", "starts", "paper"),
-    "max_n": (None, "default", "fits", "constraints", "starts", "paper"),
+    "problems": (None, "default", "fits", "constraints", "starts", "petab", "paper"),
+    "max_n": (None, "default", "fits", "constraints", "starts", "petab", "paper"),
     "draws": ("disguises",),
     "variant": (None,),
     "workers": (None,),
     "tol": (None,),
-    "rows": ("default", "fits", "constraints", "starts"),
+    "rows": ("default", "fits", "constraints", "starts", "petab"),
     "peers": ("default", "fits", "constraints", "starts"),
     "figures": ("paper",),
 }
@@ -36,14 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "preset",
         nargs="?",
-        choices=["default", "fits", "constraints", "starts", "disguises", "paper"],
+        choices=["default", "fits", "constraints", "starts", "disguises", "petab", "paper"],
         help="default: the default method against its peers in every regime; "
         "fits: least_squares against its peers; "
         "constraints: minimize with constraints against its peers; "
         "starts: several starts against global solvers; "
         "disguises: the same fits in other units, origins and limits; "
+        "petab: least_squares against DFO-LS on the published calibrations in PATH; "
         "paper: the paper's six figures and its claims; none: --solvers on --problems",
     )
+    add("path", nargs="?", metavar="PATH", help="for petab: a clone of its benchmark collection")
     add("--list", action="store_true", help="list solvers, variants, rows, figures and problems")
     add("--solvers", nargs="+", metavar="NAME", help="names, or module:function for your own")
     add("--problems", nargs="+", metavar="NAME", help="default: all")
@@ -81,6 +83,10 @@ def run(namespace: argparse.Namespace) -> int:
             usage = f"dfo-engine bench {presets[0] or ''}".strip()
             flag = option.replace("_", "-")
             raise Failure(f"--{flag} does not apply here; it goes with `{usage}`.")
+    if namespace.path is None and namespace.preset == "petab":
+        raise Failure("petab needs PATH, a clone of the PEtab benchmark collection, after it.")
+    if namespace.path is not None and namespace.preset != "petab":
+        raise Failure(f"{namespace.path!r} is not an option; only `bench petab` takes a path.")
     try:
         if not namespace.no_figures:
             _check_matplotlib()
@@ -89,6 +95,7 @@ def run(namespace: argparse.Namespace) -> int:
             "constraints": _constraints,
             "starts": _starts,
             "disguises": _disguises,
+            "petab": _petab,
             "paper": _paper,
         }
         studies.get(namespace.preset, _comparison)(namespace)
@@ -116,6 +123,7 @@ def _list() -> None:
     from dfo_engine.benchmark.constrained.rows import ROWS as CONSTRAINED_ROWS
     from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
     from dfo_engine.benchmark.multimodal import report
+    from dfo_engine.benchmark.published.study import ROWS as PETAB_ROWS
 
     print("solvers:", *solver_names())
     print("variants:", *variants.VARIANTS)
@@ -124,6 +132,7 @@ def _list() -> None:
     print("rows of fits:", *rows.FIT_ROWS)
     print("rows of constraints:", *CONSTRAINED_ROWS)
     print("rows of starts:", *report.ROWS)
+    print("rows of petab:", *PETAB_ROWS)
     print("peers of starts:", *report.PEERS)
     print("figures:", *paper.FIGURES)
     print("problems:", *problem_names())
@@ -312,6 +321,25 @@ def _disguises(namespace: argparse.Namespace) -> None:
     if not trials:
         raise ValueError("The store holds no complete draw for these settings; drop --stored-only.")
     _write(namespace, *disguises.report(trials))
+
+
+def _petab(namespace: argparse.Namespace) -> None:
+    from dfo_engine.benchmark.published import study
+
+    outcomes, skipped = study.run_published(
+        namespace.path,
+        namespace.problems,
+        rows=namespace.rows,
+        max_n=namespace.max_n,
+        seed=namespace.seed,
+        budget=100 if namespace.budget is None else namespace.budget,
+        **_storage(namespace),
+    )
+    if not any(outcomes.values()):
+        stored = "The store holds no complete problem for these settings; drop --stored-only."
+        first = stored if namespace.stored_only else "No problem could be run."
+        raise ValueError("\n".join([first, *skipped]))
+    _write(namespace, *study.report(outcomes, skipped))
 
 
 def _paper(namespace: argparse.Namespace) -> None:

@@ -18,10 +18,10 @@ LEAST_SIZE = 0.01  # of its start; a variable near zero still needs a step that 
 INSIDE = 1e-3  # how far a start is moved off a bound, where MINPACK's map has no slope
 
 
-class _Patched:
+class Patched:
     """Replace the residuals of a failed point, which would end or derail the solver."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: Callable[[Vector], Vector]) -> None:
         self._view = view
         self._first: Vector | None = None
 
@@ -37,7 +37,7 @@ class _Differenced:
 
     def __init__(self, view: View, step: float, one_round: bool = False) -> None:
         self._view, self._step, self._one_round = view, step, one_round
-        self._patched = _Patched(view)
+        self._patched = Patched(view)
         self._least = np.where(view.start == 0, 1, LEAST_SIZE * abs(view.start))
         self._values: dict[bytes, Vector] = {}
         self._jacobians: dict[bytes, Matrix] = {}
@@ -141,7 +141,7 @@ def dfo_ls(view: View, max_evals: int, *, radius: float = 0.1, noise: bool = Fal
     """DFO-LS; `noise` is its ``objfun_has_noise``, which also makes it restart."""
     first = min(radius * max(abs(view.start).max(), 1), (view.upper - view.lower).min() / 2)
     require("dfols", "bench").solve(
-        _Patched(view),
+        Patched(view),
         view.start,
         bounds=(view.lower.clip(-1e20), view.upper.clip(None, 1e20)) if view.bounded else None,
         rhobeg=first,

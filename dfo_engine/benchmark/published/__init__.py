@@ -1,0 +1,1 @@
+"""Published calibrations in the PEtab format, simulated by libroadrunner."""
