@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import sys
 from collections import deque
 from collections.abc import Collection
 from contextlib import suppress
@@ -16,6 +17,8 @@ from dfo_engine.evaluators._supervisor import EXIT_GRACE, POLL_INTERVAL, Supervi
 
 # After this many more deaths in a row than there are children, none will ever load the objective.
 MAX_FAILED_STARTS = 3
+# Before Python 3.13, Windows waits on at most 63 pipes at once. More take turns, of these seconds.
+MAX_PIPES, TURN = 60 if sys.platform == "win32" else sys.maxsize, 0.01
 
 
 @dataclass(eq=False)
@@ -88,8 +91,11 @@ class Children:
             number = next(self._numbers)
             self._slots.append(slot := _Slot(number, self._supervisor.spawn(number)))
             active[slot.connection] = slot
-        others = filter(None, (self._supervisor.connection, bell))
-        ready = wait([*others, *active], 0 if self._news else seconds)
+        pipes = [*filter(None, (self._supervisor.connection, bell)), *active]
+        seconds = 0 if self._news else min(seconds, TURN) if len(pipes) > MAX_PIPES else seconds
+        ready = []
+        for i in range(0, len(pipes), MAX_PIPES):
+            ready += wait(pipes[i : i + MAX_PIPES], 0 if i else seconds)
         if bell is not None and bell in ready:
             bell.recv_bytes()
         if self._supervisor.connection in ready:

@@ -26,6 +26,8 @@ from dfo_engine.evaluators._process import finish, kill_trees, launch
 EXIT_GRACE = 3.0
 # Seconds between looks for a dead process whose pipe is held open by one that it forked.
 POLL_INTERVAL = 0.2
+# macOS can lose a descriptor that its sender closes before it has arrived.
+ACKNOWLEDGE = sys.platform != "linux"
 
 
 class Supervisor:
@@ -46,7 +48,9 @@ class Supervisor:
                 self.connection.send(far_end)
             else:
                 with _socket(self.connection) as channel:
-                    socket.send_fds(channel, [b"."], [far_end.fileno()])
+                    socket.send_fds(channel, [b"?" if ACKNOWLEDGE else b"."], [far_end.fileno()])
+                    if ACKNOWLEDGE:
+                        channel.recv(1)
         return connection
 
     def tell(self, order: str, number: int) -> None:
@@ -114,7 +118,10 @@ def _spawn(parent: Connection, payload: bytes, others: dict[int, psutil.Process]
         connection = parent.recv()
     else:
         with _socket(parent) as channel:
-            connection = Connection(socket.recv_fds(channel, 1, 1)[1][0])
+            mark, (descriptor,), *_ = socket.recv_fds(channel, 1, 1)
+            if mark == b"?":
+                channel.send(b".")
+        connection = Connection(descriptor)
     if sys.platform != "linux":
         return launch(partial(serve, payload), connection, {})
     if pid := os.fork():  # safe, since the objective has loaded no library here

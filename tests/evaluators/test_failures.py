@@ -153,3 +153,16 @@ def test_a_worker_exits_in_good_order_though_the_objective_keeps_a_pool(tmp_path
     with JoblibEvaluator(1).open(fun, (), None) as pool:
         assert outcomes_of(pool, [(-1, 2)])[0].value == 3
     assert (tmp_path / "exited").exists()
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"), [("_children.MAX_PIPES", 2), ("_supervisor.ACKNOWLEDGE", True)]
+)
+def test_children_work_within_the_limits_of_windows_and_macos(
+    setting, value, monkeypatch, outcomes_of
+):
+    monkeypatch.setattr(f"dfo_engine.evaluators.{setting}", value)
+    with JoblibEvaluator(4).open(lambda x: os._exit(1) if x[0] == 5 else x[0], (), None) as pool:
+        outcomes = outcomes_of(pool, range(12))
+    assert outcomes.pop(5).kind == "crash"
+    assert [outcome.value for outcome in outcomes] == [*range(5), *range(6, 12)]
