@@ -28,6 +28,9 @@ def serve(payload: bytes, connection: Connection) -> None:
         script.impersonate()
         connection.send((os.getpid(), times_itself(objective.fun) and os.name == "posix"))
         while job := connection.recv():
+            if callable(job):
+                connection.send(job(objective))
+                continue
             outcome = evaluate_encoded(objective, *job)
             for stream in (sys.stdout, sys.stderr):  # a later kill would lose what fun printed
                 with suppress(Exception):

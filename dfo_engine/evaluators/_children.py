@@ -130,7 +130,7 @@ class Children:
                 self._news.append((job.ticket, Signal.LOADED))
                 return True
             try:
-                slot.connection.send_bytes(pickle.dumps(job[1:]))
+                slot.connection.send_bytes(job.point if job.ticket < 0 else pickle.dumps(job[1:]))
             except OSError:  # it died while idle, which is no fault of this point
                 self._kill(slot)
                 return self._start(job)

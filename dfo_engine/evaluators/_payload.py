@@ -86,10 +86,13 @@ def pack(objective: Objective, copies: int = 1, share_files: bool = True) -> byt
 
 
 def unpack(payload: bytes) -> tuple[Objective, Script]:
-    """Rebuild the objective on a worker."""
+    """Rebuild the objective on a worker, and set any variables of modules that follow it."""
     try:
-        unpickler = pickle.Unpickler(io.BytesIO(payload))
-        return unpickler.load(), unpickler.load()
+        unpickler = pickle.Unpickler(file := io.BytesIO(payload))
+        objective, script = unpickler.load(), unpickler.load()
+        for module, name, value in pickle.load(file) if file.tell() < len(payload) else ():
+            setattr(module, name, value)
+        return objective, script
     except (Exception, SystemExit) as error:
         raise unloadable(describe(error)) from error
 

@@ -20,7 +20,10 @@ News: TypeAlias = list[tuple[int, Any]]
 
 
 class Job(NamedTuple):
-    """One attempt at a point. A job without a point asks only whether the objective loads."""
+    """One attempt at a point.
+
+    A negative ticket asks whether the objective loads, or what a pickled function says of it.
+    """
 
     ticket: int
     point: bytes = b""

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from dfo_engine._pace import Pace
 from dfo_engine.evaluators._cores import check_workers, core_count
@@ -38,6 +38,10 @@ class DaskEvaluator(Evaluator):
     workers : int, optional
         The most evaluations at once. The default, and -1, mean every thread of your cluster, or
         one a core on a local cluster.
+    isolate : {"auto", True, False}, default "auto"
+        True evaluates in child processes of the workers, and False in the workers' own threads.
+        "auto" takes the threads only for an objective that needs dask's objects, or what has
+        been set up in a worker's modules; see :ref:`isolate`.
 
     Examples
     --------
@@ -45,20 +49,30 @@ class DaskEvaluator(Evaluator):
     >>> result = minimize(lambda x: x @ x, [1.0, 2.0], evaluator=DaskEvaluator(workers=2))
     """
 
-    def __init__(self, client: "Client | None" = None, *, workers: int | None = None) -> None:
+    def __init__(
+        self,
+        client: "Client | None" = None,
+        *,
+        workers: int | None = None,
+        isolate: bool | Literal["auto"] = "auto",
+    ) -> None:
         if client is not None and not is_client(client):
             raise TypeError(
                 f"client is {reprlib.repr(client)}; it must be a dask Client or None. For a "
                 "cluster or an address, pass Client(it); for a count, pass workers=."
             )
+        if isolate not in ("auto", True, False):
+            raise ValueError(f"isolate is {reprlib.repr(isolate)}; choose 'auto', True or False.")
         self._client = client
+        self._isolate = isolate if isolate == "auto" else bool(isolate)
         self._workers = None if workers is None else check_workers(workers)
         if workers == -1:
             self._workers = None
 
     def __repr__(self) -> str:
         client = "" if self._client is None else f"{self._client!r}, "
-        return f"DaskEvaluator({client}workers={self._workers})"
+        isolate = "" if self._isolate == "auto" else f", isolate={self._isolate}"
+        return f"DaskEvaluator({client}workers={self._workers}{isolate})"
 
     @property
     def workers(self) -> int:
@@ -75,7 +89,8 @@ class DaskEvaluator(Evaluator):
         return max(1, sum(self._client.nthreads().values()), _requested(self._client.cluster))
 
     def _for_width(self, workers: int) -> Evaluator:
-        return DaskEvaluator(self._client, workers=min(workers, self._workers or workers))
+        workers = min(workers, self._workers or workers)
+        return DaskEvaluator(self._client, workers=workers, isolate=self._isolate)
 
     @contextmanager
     def _open(self, objective: Objective, pace: Pace) -> Iterator[Pool]:
@@ -90,7 +105,8 @@ class DaskEvaluator(Evaluator):
             if client is None:
                 client, spread = stack.enter_context(local_cluster(self.workers))
             _check_usable(client)
-            crew = DaskCrew(client, payload, pace, self._workers or sys.maxsize, spread)
+            cap = self._workers or sys.maxsize
+            crew = DaskCrew(client, payload, pace, cap, self._isolate, spread)
             yield Dispatcher(stack.enter_context(closing(crew)), pace)
 
 

@@ -9,12 +9,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from queue import Empty, SimpleQueue
 from time import monotonic
+from typing import Any
 
 from distributed import Client, Future
 
 from dfo_engine._pace import Pace
 from dfo_engine.evaluators._dask import host
 from dfo_engine.evaluators._dask.fleet import Fleet, Member, listeners, logger, task_error
+from dfo_engine.evaluators._dask.survey import Choice
 from dfo_engine.evaluators._dispatch import PATIENCE
 from dfo_engine.evaluators._private import in_client_thread
 from dfo_engine.evaluators._report import Job, Lost, NeedsWorker, News, Signal, is_last
@@ -24,6 +26,8 @@ from dfo_engine.evaluators._report import Job, Lost, NeedsWorker, News, Signal, 
 SHORT_EVALUATION = 2.0
 # Seconds that a job queues behind other people's tasks before it moves to a free worker.
 MAX_QUEUEING = 2.0
+# Seconds between questions about a task whose news is overdue: dask promises no event's arrival.
+RECALL_INTERVAL = 2.0
 # A client's message holds up its next one for 10 ms. So finished tasks are released as another
 # starts that will take this many seconds, or else when this many have piled up.
 QUIET_SPELL, MAX_SPENT = 0.03, 64
@@ -39,8 +43,11 @@ class _Task:
     member: Member
     #: The jobs that have yet to end.
     tickets: set[int]
+    #: Those that are known to have started.
+    started: set[int] = field(default_factory=set)
     begun: bool = False
     submitted: float = field(default_factory=monotonic)
+    asked: float = field(default_factory=monotonic)
 
 
 class DaskCrew:
@@ -55,10 +62,12 @@ class DaskCrew:
         payload: Callable[[bool], bytes],
         pace: Pace,
         cap: int,
+        isolate: bool | str,
         spread: Callable[[], None] | None,
     ) -> None:
         self._inbox: SimpleQueue[Callable[[], None]] = SimpleQueue()
-        self._client, self._cap, self._spread = client, cap, spread
+        self._client, self._cap = client, cap
+        self._loop: Any = client.loop
         self._address = client.scheduler.address
         self._orders: dict[Member, list[Job]] = {}
         self._tasks: dict[int, _Task] = {}
@@ -72,9 +81,9 @@ class DaskCrew:
         # A client's runs share a topic, since a scheduler never forgets one.
         self._run, topic = uuid.uuid4().hex, f"dfo-engine-{client.id}"
         listeners[self._run] = lambda *event: self._inbox.put(partial(self._heard, *event))
-        self._kills = pace.kills  # which an objective that runs in a worker itself would prevent
-        setup = host.Setup(topic, self._run, pace.is_watched, not pace.kills and spread is None)
-        self._fleet = Fleet(client, payload, setup, cap, self._inbox.put)
+        relay = "" if spread is None else client.cluster.workers[0].address
+        self._setup = host.Setup(topic, self._run, pace.is_watched, pace.kills, isolate, relay)
+        self._fleet = Fleet(client, payload, self._setup, cap, self._inbox.put, spread)
 
     def offer(self, job: Job, alone: bool) -> bool:
         free = [member for member in self._fleet.members.values() if member.free]
@@ -90,6 +99,9 @@ class DaskCrew:
         for member in self._fleet.members.values():
             if own := member.tickets.intersection(tickets):
                 self._fleet.call(member, host.stop, list(own))
+                if member.in_worker and self._setup.kills:  # a thread may never heed it
+                    for ticket in own & self._tasks.keys():
+                        self._tell(ticket, Signal.STOPPED)
 
     def wait(self, seconds: float, backlog: int) -> News:
         if self._client.status != "running":
@@ -97,6 +109,10 @@ class DaskCrew:
                 "The dask client was closed or lost its scheduler. Connect a new Client; "
                 "a run with a journal resumes where it stopped."
             )
+        if not self._loop.asyncio_loop.is_running():
+            raise host.ThreadDied("The thread of the dask client has died; see its output above.")
+        if self._fleet.failure is not None:  # only now, when the news before it has been read
+            raise self._fleet.failure
         if self._orders:
             in_client_thread(self._client, self._submit)
         if monotonic() >= self._next_review:
@@ -120,19 +136,24 @@ class DaskCrew:
         for member, jobs in orders.items():
             together = self._duration < SHORT_EVALUATION and not member.in_worker
             for order in [jobs] if together else [[job] for job in jobs]:
-                future = self._fleet.submit(member, host.evaluation, pickle.dumps(order))
+                future = self._fleet.submit(member, host.evaluation, order, min(member.tickets))
                 task = _Task(future, member, {job.ticket for job in order})
                 self._tasks.update(dict.fromkeys(task.tickets, task))
 
-    def _heard(self, anchor: str, data: bytes | int) -> None:
-        if isinstance(data, int):
+    def _heard(self, anchor: str, data: bytes | list[int]) -> None:
+        if not isinstance(data, bytes):
             for member in self._fleet.members.values():
                 if member.setup.anchor == anchor:
-                    self._fleet.call(member, host.fetch, data, then=partial(self._heard, anchor))
+                    self._fleet.call(member, host.recall, data, then=partial(self._heard, anchor))
             return
         for ticket, news in pickle.loads(data):
+            if isinstance(news, host.ThreadDied):
+                self._fleet.failure = news
             if (task := self._tasks.get(ticket)) is None:
                 continue
+            if news is Signal.STARTED and ticket in task.started:
+                continue
+            (task.started.add if news is Signal.STARTED else task.started.discard)(ticket)
             if not task.begun and (self._duration > QUIET_SPELL or len(self._spent) > MAX_SPENT):
                 self._release_spent()
             task.begun = True
@@ -140,8 +161,8 @@ class DaskCrew:
                 self._duration = news[2]
             elif isinstance(news, Lost):  # its batch job may be ending
                 self._fleet.drop(task.member)
-            elif isinstance(news, NeedsWorker) and not self._kills:
-                self._move_in()
+            elif isinstance(news, NeedsWorker) and self._setup.isolate == "auto":
+                self._fleet.move_in(Choice(True, "it has asked for its worker"))
                 news = Signal.RETURNED
             self._tell(ticket, news)
 
@@ -164,16 +185,6 @@ class DaskCrew:
         while self._spent:
             self._spent.pop().release()
 
-    def _move_in(self) -> None:
-        """From now on, run the objective in the workers themselves."""
-        if not self._fleet.in_worker:
-            self._fleet.in_worker = True
-            for member in self._fleet.members.values():
-                member.in_worker = True
-                member.ready &= self._spread is None  # that one lives in the user's process
-            if self._spread is not None:
-                self._spread()
-
     def _review(self, backlog: int) -> None:
         """Do what no message prompts: notice losses and queues, and ask for workers."""
         self._next_review = monotonic() + PATIENCE
@@ -192,12 +203,18 @@ class DaskCrew:
                 self.stop(list(task.tickets))
                 self._withdraw(task, Signal.RETURNED)
                 self._fleet.probe(member)
+            elif self._owes_news(task) and monotonic() - task.asked > RECALL_INTERVAL:
+                task.asked = monotonic()
+                self._heard(member.setup.anchor, list(task.tickets))
         self._say_if_idle(len(members))
         self._show_demand(backlog)
 
+    def _owes_news(self, task: _Task) -> bool:
+        return task.future.done() or (self._setup.kills and not task.tickets <= task.started)
+
     def _is_queued(self, task: _Task) -> bool:
         # Silence proves nothing where an objective that holds the GIL gags its worker.
-        silent = not (task.begun or task.member.in_worker)
+        silent = not (task.begun or task.future.done() or task.member.in_worker)
         return silent and monotonic() - task.submitted > MAX_QUEUEING
 
     def _say_if_idle(self, present: int) -> None:

@@ -1,5 +1,6 @@
 """The workers of a cluster as one run sees them: who is there, and who holds the objective."""
 
+import concurrent.futures
 import logging
 import pickle
 import threading
@@ -16,6 +17,7 @@ from distributed import Client, Future, KilledWorker
 from distributed.comm import get_address_host
 
 from dfo_engine.evaluators._dask import host
+from dfo_engine.evaluators._dask.survey import Choice
 from dfo_engine.evaluators._dispatch import PATIENCE
 from dfo_engine.evaluators._supervisor import EXIT_GRACE
 
@@ -23,9 +25,12 @@ logger = logging.getLogger("dfo_engine")
 
 # Copies of the objective under way at once; the scheduler holds each in memory meanwhile.
 MAX_TRANSFERS = 4
+# What dask raises when a worker or a connection goes.
+_LOSSES = (OSError, CancelledError, concurrent.futures.CancelledError, KilledWorker)
+_THREADS = "the dask workers' own threads, where it must be thread-safe"
 
 #: For each run, what takes the events of its hosts.
-listeners: dict[str, Callable[[str, bytes | int], None]] = {}
+listeners: dict[str, Callable[[str, bytes | list[int]], None]] = {}
 
 
 def _route(event: tuple[float, Any]) -> None:
@@ -64,7 +69,7 @@ class Fleet:
 
     Workers join and leave only in the thread that runs what it hands to `post`. `payload(True)`
     names the files that the objective has mapped; `payload(False)`, for a worker that lacks them,
-    holds their contents.
+    holds their contents. `spread` adds workers that can do what `setup.relay` must not.
     """
 
     def __init__(
@@ -74,23 +79,28 @@ class Fleet:
         setup: host.Setup,
         cap: int,
         post: Callable[[Callable[[], None]], None],
+        spread: Callable[[], None] | None,
     ) -> None:
         self.members: dict[str, Member] = {}
-        self.in_worker = self.ever_loaded = False
+        #: What has ended the run.
+        self.failure: BaseException | None = None
+        self._in_worker = self._ever_loaded = False
+        self._logged: set[Choice] = set()
         self._client, self._payload, self._setup = client, payload, setup
-        self._cap, self._post = cap, post
+        self._cap, self._post, self._spread = cap, post, spread
         self._closed = threading.Event()
         self._transfers = threading.Semaphore(MAX_TRANSFERS)
-        threading.Thread(target=self._take_census, daemon=True).start()
+        if setup.isolate != "auto":
+            self._in_worker = not setup.isolate
+            self._log(Choice(self._in_worker, f"isolate is {setup.isolate}", warns=False))
+        self._background(self._take_census)
 
     def submit(self, member: Member, function: Callable[..., Any], *args: Any) -> Future:
         """Run a task of `host` on one worker, and never on another."""
         return self._client.submit(
-            function,
+            host.task,
             member.payload,
-            pickle.dumps(member.setup),  # or dask would take the anchor in it for a dependency
-            member.in_worker,
-            *args,
+            pickle.dumps((function, member.setup, member.in_worker, *args)),
             key=f"dfo-{function.__name__}-{uuid.uuid4().hex}",
             workers=[member.address],
             allow_other_workers=False,
@@ -112,19 +122,28 @@ class Fleet:
             except Exception:
                 self._post(partial(self.drop, member))
 
-        threading.Thread(target=errand, daemon=True).start()
+        self._background(errand)
 
     def probe(self, member: Member) -> None:
         """Give a worker no points until it has had a thread free to load the objective."""
         member.ready = False
-        threading.Thread(target=self._enlist, args=(member,), daemon=True).start()
+        self._background(partial(self._enlist, member))
+
+    def move_in(self, choice: Choice) -> None:
+        """From now on, run the objective in the workers themselves."""
+        self._log(choice)
+        self._in_worker = True
+        for member in self.members.values():
+            member.in_worker = True
+            member.ready &= member.address != self._setup.relay
 
     def refuse(self, member: Member, error: BaseException, fatal: bool) -> None:
-        """Do without a worker that cannot run the objective; raise if the run cannot."""
-        if fatal:
-            raise error
+        """Do without a worker that cannot run the objective, if the run can."""
         member.ready = False
-        logger.warning("dfo_engine does without the dask worker %s: %s", member.address, error)
+        if fatal or isinstance(error, host.ThreadDied):
+            self.failure = error
+        else:
+            logger.warning("dfo_engine does without the dask worker %s: %s", member.address, error)
 
     def drop(self, member: Member) -> None:
         """Forget a worker. If it is still in the cluster, it joins again as a new one."""
@@ -153,13 +172,39 @@ class Fleet:
             farewell.start()
             farewell.join(EXIT_GRACE)
 
+    def _background(self, function: Callable[[], None]) -> None:
+        def guarded() -> None:
+            try:
+                function()
+            except BaseException as error:
+                if self._client.status == "running":  # or else that is the news
+                    self.failure = host.ThreadDied.of(error, "in the calling process")
+
+        threading.Thread(target=guarded, daemon=True).start()
+
+    def _log(self, choice: Choice) -> None:
+        if choice.why and choice not in self._logged:
+            self._logged.add(choice)
+            logger.log(
+                logging.WARNING if choice.warns else logging.INFO,
+                "dfo_engine runs fun in %s, because %s.%s",
+                _THREADS if choice.in_worker else "child processes of the dask workers",
+                choice.why,
+                " To choose yourself, pass isolate to DaskEvaluator." * choice.warns,
+            )
+
     def _take_census(self) -> None:
         while not self._closed.is_set():
-            with suppress(Exception):  # the client's status tells if the scheduler is gone
+            try:
                 self._post(partial(self._update, self._client.nthreads()))
+            except Exception as error:  # the client's status tells if the scheduler is gone
+                if self._client.status == "running" and not isinstance(error, _LOSSES):
+                    raise
             self._closed.wait(PATIENCE)
 
     def _update(self, threads: dict[str, int]) -> None:
+        if self._in_worker and self._spread is not None:
+            self._spread()
         for member in list(self.members.values()):
             emptied = member.payload is not None and member.payload.status != "finished"
             if member.address not in threads or emptied:
@@ -176,7 +221,7 @@ class Fleet:
                 children=children,
                 neighbours=min(slots[get_address_host(address)], self._cap),
             )
-            self.members[address] = Member(address, threads[address], setup, self.in_worker)
+            self.members[address] = Member(address, threads[address], setup, self._in_worker)
             self.probe(self.members[address])
 
     def _enlist(self, member: Member, share: bool = True) -> None:
@@ -191,16 +236,27 @@ class Fleet:
             if member.gone:  # meanwhile, so nothing else will release the payload
                 return self.drop(member)
             member.loading = self.submit(member, host.load)
-            member.in_worker = member.loading.result() or self.in_worker
-            member.ready = self.ever_loaded = True
-            self._post(lambda: None)  # wakes the run
-        except (Exception, CancelledError):
+            self._post(partial(self._admit, member, member.loading.result()))
+            self._ever_loaded = True
+        except (Exception, CancelledError) as cause:
             if member.loading is not None and (error := task_error(member.loading)):
                 member.loading = None
                 if share and len(self._payload(False)) > len(self._payload(True)):
                     return self._enlist(member, share=False)
-                return self._post(partial(self.refuse, member, error, not self.ever_loaded))
+                return self._post(partial(self.refuse, member, error, not self._ever_loaded))
+            if not isinstance(cause, _LOSSES) and member.address in self._client.nthreads():
+                raise
             self._post(partial(self.drop, member))
+
+    def _admit(self, member: Member, choice: Choice | None) -> None:
+        if choice is not None:
+            if choice.why and self._logged and choice not in self._logged:
+                logger.warning("The dask worker %s is not set up as others are.", member.address)
+            self._log(choice)
+            member.in_worker |= choice.in_worker
+        member.ready = not member.gone
+        if member.in_worker and member.address == self._setup.relay:
+            self.move_in(Choice(True))
 
 
 def task_error(future: Future) -> BaseException | None:

@@ -3,24 +3,35 @@
 import asyncio
 import multiprocessing
 import pickle
+import sys
 import threading
+import traceback
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from itertools import count
+from functools import partial
 from typing import Any, NamedTuple
 
-from distributed import Status, Worker, get_worker
+from distributed import Status, get_worker, secede
 
 from dfo_engine.evaluators._children import Children
 from dfo_engine.evaluators._cores import ThreadLimit, thread_share
-from dfo_engine.evaluators._objective import Objective
+from dfo_engine.evaluators._dask.survey import Choice, Survey, choose, survey
+from dfo_engine.evaluators._objective import Objective, describe
 from dfo_engine.evaluators._payload import unloadable, unpack
 from dfo_engine.evaluators._private import Interruptible
-from dfo_engine.evaluators._report import Job, Lost, News, Signal, evaluate_and_report, is_last
+from dfo_engine.evaluators._report import (
+    Job,
+    Lost,
+    News,
+    Signal,
+    Unloadable,
+    evaluate_and_report,
+    is_last,
+)
 from dfo_engine.evaluators._supervisor import POLL_INTERVAL
 
-# The scheduler keeps a topic's last thousand events, so news of more bytes must be fetched.
+# The scheduler keeps a topic's last thousand events, so news of more bytes must be recalled.
 MAX_EVENT = 32_768
 
 
@@ -30,10 +41,12 @@ class Setup(NamedTuple):
     #: Where news goes, and the mark of this run on it.
     topic: str
     run: str
-    #: Whether the client wants to know when each job starts.
+    #: Whether the client wants to know when each job starts, and whether there is a time-out.
     watched: bool
-    #: Whether the worker may load an objective that its children cannot.
-    may_load: bool
+    kills: bool
+    isolate: bool | str
+    #: The address of a worker that lives in the user's process only to pass points on.
+    relay: str
     #: The key of the objective's bytes on this worker; the host lives as long as they do.
     anchor: str = ""
     #: The children to start at once, and the evaluations that may run at once on this machine.
@@ -41,32 +54,65 @@ class Setup(NamedTuple):
     neighbours: int = 1
 
 
+class ThreadDied(RuntimeError):
+    """A thread without which the run cannot go on has raised `error`."""
+
+    @classmethod
+    def of(cls, error: BaseException, where: str) -> "ThreadDied":
+        died = cls(f"A thread of the dask back end died {where}: {describe(error)}")
+        died.add_note("".join(traceback.format_exception(error)))
+        return died
+
+
 _hosts: dict[str, "_Host"] = {}
-_hosts_lock = threading.Lock()
 
 
-def load(payload: bytes, packed_setup: bytes, in_worker: bool) -> bool:
-    """Load the objective or raise; say whether it must run in the worker itself. A dask task."""
-    host = _host(payload, packed_setup)
-    if not in_worker:
-        (news,) = host.run([Job(next(host.probes))])
-        if news is Signal.LOADED:
-            return False
-        if isinstance(news, Lost):
-            raise ConnectionAbortedError(news.how)
-        if news.died or not host.setup.may_load:
-            raise unloadable(news.why)
-    host.move_in()
-    return True
+def load(payload: bytes, setup: Setup, in_worker: bool) -> Choice | None:
+    """Load the objective or raise; say where, unless it was there already. A dask task."""
+    if setup.anchor in _hosts:
+        return None
+    payload = bytes(payload)
+    ask = partial(survey, set() if setup.relay else set(sys.modules))
+    question = Job(-1, pickle.dumps(ask) if setup.isolate == "auto" else b"")
+
+    def examine(copies: bytes = b"") -> Any:
+        return _Host(payload + copies, setup).run([question])[0]
+
+    if in_worker:
+        choice = Choice(True)
+    elif isinstance(found := examine(), Lost):
+        raise ConnectionAbortedError(found.how)
+    elif isinstance(found, Unloadable):
+        if found.died or setup.relay or setup.isolate is True:
+            raise unloadable(found.why)
+        choice = Choice(True, f"only the worker can load it ({found.why})")
+    elif isinstance(found, Survey):
+        choice, copies = choose(found, examine, setup.kills)
+        if copies is not None:
+            _Host(payload + copies, setup)
+    else:
+        choice = Choice(False, "" if setup.isolate is True else "it could not be examined")
+    if choice.in_worker and get_worker().address != setup.relay:
+        _Host(payload, setup._replace(children=0)).move_in()
+    return choice
 
 
-def evaluation(payload: bytes, packed_setup: bytes, in_worker: bool, order: bytes) -> None:
+def evaluation(_: bytes, setup: Setup, in_worker: bool, jobs: list[Job], oldest: int) -> None:
     """Hold a thread of the worker until some jobs have ended. A dask task."""
-    host, jobs = _host(payload, packed_setup), pickle.loads(order)
+    if (host := _hosts.get(setup.anchor)) is None:
+        raise ConnectionAbortedError
+    for ticket in filter(oldest.__gt__, list(host.latest)):  # the client has heard of those
+        host.latest.pop(ticket, None)
     if in_worker:
         return host.run_here(*jobs)
     host.publish([(jobs[0].ticket, Signal.DELAYED)])  # tells the client that the task has begun
     host.run(jobs)
+
+
+def task(payload: bytes, packed_call: bytes) -> Any:
+    """Run one of the above. It comes packed, or dask would take the anchor for a dependency."""
+    function, *args = pickle.loads(packed_call)
+    return function(payload, *args)
 
 
 def stop(anchor: str, tickets: list[int]) -> None:
@@ -76,40 +122,32 @@ def stop(anchor: str, tickets: list[int]) -> None:
         host.wake()
 
 
-def fetch(anchor: str, number: int) -> bytes:
-    """Hand over news that was too large for an event."""
-    return _hosts[anchor].held.pop(number)
+def recall(anchor: str, tickets: list[int]) -> bytes:
+    """Repeat the latest news of some jobs, which was lost or too large for an event."""
+    latest = _hosts[anchor].latest.copy()
+    return pickle.dumps([(ticket, latest[ticket]) for ticket in tickets if ticket in latest])
 
 
 async def close(anchors: list[str]) -> None:
     """Stop whatever these runs still have on this worker."""
     for host in filter(None, map(_hosts.get, anchors)):
-        host.closed.set()
-        host.wake()
-        await asyncio.to_thread(host.keeper.join)
-
-
-def _host(payload: bytes, packed_setup: bytes) -> "_Host":
-    setup = pickle.loads(packed_setup)
-    with _hosts_lock:
-        if setup.anchor not in _hosts:
-            _hosts[setup.anchor] = _Host(bytes(payload), setup, get_worker())
-            _hosts[setup.anchor].keeper.start()
-        return _hosts[setup.anchor]
+        await asyncio.to_thread(host.close)
 
 
 class _Host:
-    """One run on one worker. It ends when the client lets go of it, or dies."""
+    """One run on one worker. It ends when the client lets go of it or dies, or with a successor."""
 
-    def __init__(self, payload: bytes, setup: Setup, worker: Worker) -> None:
+    def __init__(self, payload: bytes, setup: Setup) -> None:
+        if predecessor := _hosts.get(setup.anchor):
+            predecessor.close()
         self.setup = setup
-        self.probes = count(-1, -1)
         self.calls = Interruptible()
-        self.held: dict[int, bytes] = {}
+        self.latest: dict[int, Any] = {}
         self.closed = threading.Event()
         self.keeper = threading.Thread(target=self._keep, daemon=True)
         self._payload = payload
-        self._worker = worker
+        self._worker = get_worker()
+        self._death: ThreadDied | None = None
         self._resident: tuple[Objective, ThreadLimit] | None = None
         self._here: set[int] = set()
         self._cleanup = ExitStack()
@@ -117,6 +155,8 @@ class _Host:
         self._orders: deque[Job] = deque()
         self._endings: dict[int, Future[Any]] = {}
         self._bell, self._rope = multiprocessing.Pipe(duplex=False)
+        _hosts[setup.anchor] = self
+        self.keeper.start()
 
     def run(self, jobs: list[Job]) -> list[Any]:
         """Have children run some jobs, and return the last news of each."""
@@ -132,11 +172,18 @@ class _Host:
         """Make the keeper look at its orders."""
         self._rope.send_bytes(b"")
 
+    def close(self) -> None:
+        """Stop the jobs and the children."""
+        self.closed.set()
+        self.wake()
+        self.keeper.join()
+
     def publish(self, news: News) -> None:
         """Send news to the client at once, without waiting for the task to end."""
-        data: bytes | int = pickle.dumps(news)
-        if isinstance(data, bytes) and len(data) > MAX_EVENT:
-            self.held[id(data)], data = data, id(data)
+        self.latest.update(news)
+        data: bytes | list[int] = pickle.dumps(news)
+        if len(data) > MAX_EVENT:
+            data = [ticket for ticket, _ in news]
         self._worker.log_event(self.setup.topic, (self.setup.run, self.setup.anchor, data))
 
     def move_in(self) -> tuple[Objective, ThreadLimit]:
@@ -153,6 +200,8 @@ class _Host:
     def run_here(self, job: Job) -> None:
         """Evaluate in the task's own thread, where dask's `get_worker` works."""
         objective, limit = self.move_in()
+        if self.setup.kills:  # so that a call that ignores its interrupt holds no slot
+            secede()
         self._here.add(job.ticket)
         self.publish([(job.ticket, Signal.STARTED)])
         with limit.applied():
@@ -177,6 +226,10 @@ class _Host:
                     if stopped := self.calls.interrupted.intersection(list(self._endings)):
                         children.stop(stopped)
                     self._deliver(children.wait(POLL_INTERVAL, bell=self._bell))
+            except BaseException as error:
+                if self._worker.status not in (Status.closing, Status.closed):
+                    self._death = ThreadDied.of(error, f"on {self._worker.address}")
+                    self.publish([(-1, self._death)])
             finally:
                 self._abandon()
 
@@ -190,4 +243,6 @@ class _Host:
     def _abandon(self) -> None:
         self.closed.set()
         self.calls.interrupt(list(self._here))
+        while self._death and self._endings:
+            self._endings.popitem()[1].set_exception(self._death)
         self._deliver([(ticket, Lost("its worker closed")) for ticket in list(self._endings)])

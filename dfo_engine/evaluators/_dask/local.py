@@ -9,6 +9,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import cache
 
 import dask
 from distributed import Client, LocalCluster
@@ -18,7 +19,7 @@ from dfo_engine.evaluators._children import Children
 from dfo_engine.evaluators._cores import core_count
 from dfo_engine.evaluators._objective import Objective
 from dfo_engine.evaluators._payload import pack
-from dfo_engine.evaluators._report import Job
+from dfo_engine.evaluators._report import Job, is_last
 
 LOOPBACK = "127.0.0.1"
 # For an objective that needs a dask worker, a slot is a process up to this many, or the number of
@@ -35,7 +36,10 @@ _CONFIGURATION = {
 
 @contextmanager
 def local_cluster(slots: int) -> Iterator[tuple[Client, Callable[[], None]]]:
-    """Give a client, which is not the default one, and a function that adds worker processes."""
+    """Give a client, which is not the default one, and a function that adds worker processes.
+
+    Further calls of that function raise if those workers have ended.
+    """
     with dask.config.set(_CONFIGURATION):
         cluster = LocalCluster(
             n_workers=1,
@@ -53,10 +57,16 @@ def local_cluster(slots: int) -> Iterator[tuple[Client, Callable[[], None]]]:
         place = (cluster.scheduler_address, cluster.workers[0].local_directory)
         with ExitStack() as stack:
 
-            def spread() -> None:
+            @cache
+            def started() -> Children:
                 children = Children(pack(Objective(_work, (slots, *place))), 1, 1, watched=False)
                 stack.enter_context(closing(children)).load()
                 children.offer(Job(0, bytes(8)), alone=True)
+                return children
+
+            def spread() -> None:
+                if any(is_last(news) for _, news in started().wait(0)):
+                    raise RuntimeError("The local dask workers have ended; see their output above.")
 
             yield client, spread
 
