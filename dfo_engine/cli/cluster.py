@@ -1,78 +1,77 @@
 """The dask cluster that a study names: a scheduler that is running, or batch jobs to submit."""
 
-import asyncio
 import json
-import subprocess
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dfo_engine._extras import require
+from dfo_engine.cli.batch_jobs import TYPES, Jobs, submit
 from dfo_engine.cli.exit_codes import ExitCode, Failure
+from dfo_engine.cli.security import EXAMPLE, SECURITY, Certificates, read_security
 from dfo_engine.external.keys import INTEGER, TEXT, Kind, check_table
 
-#: The values of `type`, with dask-jobqueue's class for each.
-_TYPES = {
-    name.lower(): f"{name}Cluster"
-    for name in ("SLURM", "PBS", "LSF", "SGE", "HTCondor", "Moab", "OAR")
-}
-_OWN_KEYS = {
-    "type": Kind(f"one of {', '.join(map(repr, _TYPES))}", lambda value: value in list(_TYPES)),
+#: The keys of [cluster] that do not go to dask-jobqueue as they are.
+OWN_KEYS = {
+    "type": Kind(f"one of {', '.join(map(repr, TYPES))}", lambda value: value in list(TYPES)),
     "jobs": Kind("a positive whole number", lambda value: INTEGER.accepts(value) and value > 0),
     # dask replaces a job that ends only if it held one worker.
     "processes": Kind("1, or left out: each core gets a process anyway", lambda value: value == 1),
     "log_directory": TEXT,
+    "security": SECURITY,
 }
-# Seconds between questions to SLURM, which is asked only while some job has no worker.
-_QUEUE_POLL = 5.0
-# If so many times `jobs` end in a row without a worker, the next would too.
-_MAX_FAILED_ROUNDS = 3
-
-CLUSTER_KEYS = {
+_PLACES = {
     "scheduler": TEXT,
     "scheduler_file": TEXT,
     "cluster": Kind('a table, [cluster], with type = "slurm"', lambda v: isinstance(v, dict)),
 }
+CLUSTER_KEYS = {**_PLACES, "security": SECURITY}
 
 
-class Jobs(NamedTuple):
-    """A study's table [cluster]."""
+class Cluster(NamedTuple):
+    """What a study says of its cluster."""
 
-    type: str
-    number: int
-    #: The arguments of dask-jobqueue's class.
-    options: dict[str, Any]
+    #: A scheduler's address or file, or the batch jobs to submit.
+    place: str | Path | Jobs | None
+    security: Certificates | bool | None
 
 
-def read_cluster(table: dict[str, Any], study: Path) -> str | Path | Jobs | None:
-    """Return the address, the scheduler file or the jobs that a study names, if any."""
-    if len(given := [key for key in CLUSTER_KEYS if key in table]) > 1:
+def read_cluster(table: dict[str, Any], study: Path) -> Cluster:
+    """Return the cluster that a study names, if any, with its certificates."""
+    if len(given := [key for key in _PLACES if key in table]) > 1:
         raise ValueError(f"{' and '.join(given)} each name a cluster; keep one.")
+    place, security = table.get("scheduler"), table.get("security")
     if "scheduler_file" in table:
-        return study.parent / Path(table["scheduler_file"]).expanduser()
-    if "cluster" not in table:
-        return table.get("scheduler")
-    options = dict(table["cluster"])
-    own = {key: options.pop(key) for key in _OWN_KEYS if key in options}
-    check_table(own, _OWN_KEYS, required=("type", "jobs"), prefix="cluster.")
-    logs = study.parent / Path(own.get("log_directory", f"{study.stem}-jobs")).expanduser()
-    options |= {"processes": 1, "log_directory": str(logs.absolute())}
-    return Jobs(own["type"], own["jobs"], options)
+        place = study.parent / Path(table["scheduler_file"]).expanduser()
+    if "cluster" in table:
+        options = dict(table["cluster"])
+        own = {key: options.pop(key) for key in OWN_KEYS if key in options}
+        check_table(own, OWN_KEYS, required=("type", "jobs"), prefix="cluster.")
+        if "security" in own and "security" in table:
+            raise ValueError("security stands both above and below [cluster]; keep one.")
+        logs = study.parent / Path(own.get("log_directory", f"{study.stem}-jobs")).expanduser()
+        options |= {"processes": 1, "log_directory": str(logs.absolute())}
+        place, security = Jobs(own["type"], own["jobs"], options), own.get("security", security)
+    elif security is True:
+        raise ValueError(
+            f"security is true, but only [cluster] makes certificates; write {EXAMPLE}"
+        )
+    return Cluster(place, read_security(security, study.parent))
 
 
 @contextmanager
-def client_of(cluster: str | Path | Jobs | None) -> Iterator[Any]:
-    """Give a client, or None for no cluster. Leaving the context cancels the jobs."""
-    if cluster is None:
+def client_of(cluster: Cluster, address: str | None = None) -> Iterator[Any]:
+    """Give a client of `address` or else of `cluster`, or None. Leaving cancels the jobs."""
+    place, security = address or cluster.place, cluster.security
+    if place is None:
         yield None
     else:
-        with _submit(cluster) if isinstance(cluster, Jobs) else _connect(cluster) as client:
+        opened = submit(place, security) if isinstance(place, Jobs) else _connect(place, security)
+        with opened as client:
             yield client
 
 
-def _connect(place: str | Path) -> Any:
+def _connect(place: str | Path, certificates: Certificates | bool | None) -> Any:
     from distributed import Client
 
     is_file = isinstance(place, Path)
@@ -83,87 +82,26 @@ def _connect(place: str | Path) -> Any:
             f"dask scheduler --scheduler-file {place}",
             ExitCode.FAILED,
         )
+    security = certificates.load() if isinstance(certificates, Certificates) else None
     try:
         address = json.loads(Path(place).read_bytes())["address"] if is_file else place
-        return Client(address, set_as_default=False)
+        if security is not None:
+            scheme, _, rest = str(address).rpartition("://")
+            if scheme not in ("", "tls", "wss"):
+                raise Failure(
+                    f"the study has security, but the scheduler at {address} does not use TLS. "
+                    "Start it with certificates, so that its address begins with tls://."
+                )
+            address = f"{scheme or 'tls'}://{rest}"
+        return Client(address, security=security, set_as_default=False)
     except (ValueError, TypeError, KeyError) as error:
+        if "ssl_context" in str(error):
+            raise Failure(f"the scheduler at {place} uses TLS. Add {EXAMPLE}") from None
         kind = "a file that dask wrote" if is_file else "an address such as 'tcp://host:8786'"
         raise Failure(f"{key} is {str(place)!r} ({error}); it must be {kind}.") from None
     except OSError as error:
+        also = " If it is running, it does not accept the certificates." * (security is not None)
         raise Failure(
-            f"no dask scheduler answers at {place} ({error}). Start one, or correct {key}.",
+            f"no dask scheduler answers at {place} ({error}). Start one, or correct {key}.{also}",
             ExitCode.FAILED,
         ) from None
-
-
-@contextmanager
-def _submit(jobs: Jobs) -> Iterator[Any]:
-    from distributed import Client
-
-    with ExitStack() as stack:
-        try:
-            make = getattr(require("dask_jobqueue", "jobqueue"), _TYPES[jobs.type])
-            quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-            scheduler = quiet | jobs.options.get("scheduler_options", {})
-            cluster = make(**jobs.options | {"scheduler_options": scheduler})
-        except (ImportError, ValueError, TypeError, OSError) as error:
-            raise Failure(f"[cluster] cannot be used: {error}") from None
-        stack.callback(_close, cluster)
-        try:
-            asyncio.run_coroutine_threadsafe(
-                _first_job(cluster), cluster.loop.asyncio_loop
-            ).result()
-        except (RuntimeError, OSError) as error:
-            raise Failure(f"the jobs could not be submitted: {error}", ExitCode.FAILED) from None
-        cluster.scale(jobs=jobs.number)  # at once, since the run plans for what is asked for now
-        cluster.adapt(minimum_jobs=jobs.number, maximum_jobs=jobs.number)
-        client = stack.enter_context(Client(cluster, set_as_default=False))
-        closed, failed = threading.Event(), threading.Event()
-        stack.callback(closed.set)
-        if jobs.type == "slurm":
-            watch = (client, jobs.number, closed, failed)
-            threading.Thread(target=_replace_unseen, args=watch, daemon=True).start()
-        try:
-            yield client
-        except Failure:
-            if not failed.is_set():
-                raise
-            raise Failure(
-                "the cluster's jobs keep ending before their worker starts. Their output is in "
-                f"{jobs.options['log_directory']}.",
-                ExitCode.FAILED,
-            ) from None
-
-
-def _close(cluster: Any) -> None:
-    with suppress(AssertionError):  # dask's last check trips over a job that was refused
-        cluster.close()
-
-
-async def _first_job(cluster: Any) -> None:
-    """Submit one job, or raise why that is refused; `scale` and `adapt` would only log it."""
-    cluster.worker_spec.update(cluster.new_worker_spec())
-    await cluster
-
-
-def _replace_unseen(
-    client: Any, count: int, closed: threading.Event, failed: threading.Event
-) -> None:
-    """Have jobs replaced that ended before their worker joined, which dask never notices."""
-    cluster, in_a_row = client.cluster, 0
-    seen: set[str] = set()
-    while not closed.wait(_QUEUE_POLL):
-        jobs = dict(cluster.workers)
-        if joined := {job.job_id for name, job in jobs.items() if name in cluster.observed}:
-            seen, in_a_row = seen | joined, 0
-        if not (unseen := {name: job for name, job in jobs.items() if job.job_id not in seen}):
-            continue
-        with suppress(OSError, subprocess.SubprocessError):
-            command = ["squeue", "--me", "--noheader", "--format=%i"]
-            queued = subprocess.check_output(command, text=True, timeout=60).split()
-            for name, job in unseen.items():
-                if job.job_id not in queued and cluster.worker_spec.pop(name, None):
-                    in_a_row += 1
-        if in_a_row >= _MAX_FAILED_ROUNDS * count:
-            failed.set()
-            return client.close()

@@ -13,10 +13,11 @@ from scipy.optimize import OptimizeResult
 
 from dfo_engine import Status
 from dfo_engine.cli.cluster import client_of
-from dfo_engine.cli.exit_codes import ExitCode
+from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.figure import add_plot_arguments, check_plot_path, save_figure
 from dfo_engine.cli.study import open_study
 from dfo_engine.cli.summary import as_json, as_text, best_path
+from dfo_engine.external.objective import CommandError
 
 _EXIT_CODES = {
     Status.CONVERGED: ExitCode.SUCCESS,
@@ -77,11 +78,16 @@ def run(arguments: argparse.Namespace) -> int:
 
     with _signals_as_interrupts() as received:
         try:
-            with client_of(arguments.scheduler or study.cluster) as client:
+            with client_of(study.cluster, arguments.scheduler) as client:
                 result = study.solve(best, evaluator=client, **options)
         except KeyboardInterrupt:  # before the run began
             print("dfo-engine: interrupted", file=sys.stderr)
             return 128 + received[0] if received else ExitCode.INTERRUPTED
+        except Failure as failure:  # such as a lost cluster
+            so_far = getattr(failure.__context__, "result", None)
+            if so_far is not None and not isinstance(failure.__context__, CommandError):
+                print(as_text(so_far, journal, best), file=sys.stderr)
+            raise
         if result.status == Status.INTERRUPTED:
             cause = signal.Signals(received[0]).name if received else "Ctrl-C"
             resume = " The same command resumes the run." if journal else ""

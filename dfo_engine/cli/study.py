@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from scipy.optimize import OptimizeResult
 
 from dfo_engine import least_squares, minimize
-from dfo_engine.cli.cluster import CLUSTER_KEYS, Jobs, read_cluster
+from dfo_engine.cli.cluster import CLUSTER_KEYS, OWN_KEYS, Cluster, read_cluster
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.limits import LIMIT_KEYS, OUTPUT_KEYS, read_limits, violation
 from dfo_engine.cli.toml_file import read_toml, refuse_accidental_escapes
@@ -130,8 +130,7 @@ class Study:
     x0: list[float]
     #: Keyword arguments of minimize or least_squares.
     options: dict[str, Any]
-    #: A scheduler's address or file, or the batch jobs to submit.
-    cluster: str | Path | Jobs | None
+    cluster: Cluster
     journal: Path
     workdir: Path
 
@@ -254,7 +253,7 @@ def _refuse_misplaced_keys(table: dict[str, Any]) -> None:
         loose = {key: value for key, value in outputs.items() if not isinstance(value, dict)}
         inner += [("[outputs]", loose, ())]
         inner += [(f"[outputs.{name}]", each, OUTPUT_KEYS) for name, each in outputs.items()]
-    inner += [("[cluster]", table.get("cluster"), ())]
+    inner += [("[cluster]", table.get("cluster"), OWN_KEYS)]
     for header, keys, own in inner:
         for key in keys if isinstance(keys, dict) else ():
             if key in _KEYS and key not in own:

@@ -15,9 +15,24 @@ from pathlib import Path
 
 import pytest
 
-PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "squeue", "scancel", "sinfo")
+PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "squeue", "scancel", "scontrol", "sinfo")
 # Seconds before a test gives up. SLURM looks at time limits only twice a minute.
 PATIENCE = 240
+# A site's limit on submitted jobs, as its own plugin; MaxSubmitJobs would need a database.
+SUBMIT_PLUGIN = """
+function slurm_job_submit()
+    local file, live = io.open("%s"), 0
+    local limit = tonumber(file:read())
+    file:close()
+    for _, job in pairs(slurm.jobs) do
+        if job.job_state %% 256 < 2 then live = live + 1 end  -- pending or running
+    end
+    if live < limit then return slurm.SUCCESS end
+    slurm.log_user("AssocMaxSubmitJobLimit")
+    return 2050  -- ESLURM_ACCOUNTING_POLICY
+end
+function slurm_job_modify() return slurm.SUCCESS end
+"""
 
 
 def wait_for(condition):
@@ -34,6 +49,13 @@ def output_of(*command):
 
 class Slurm:
     wait_for = staticmethod(wait_for)
+
+    def __init__(self, home):
+        self.limit_file = home / "limit"
+
+    def limit_jobs(self, number=1000):
+        self.limit_file.with_suffix(".new").write_text(f"{number}\n")
+        self.limit_file.with_suffix(".new").replace(self.limit_file)
 
     def jobs(self, states="PENDING,CONFIGURING,RUNNING,COMPLETING"):
         return output_of("squeue", "--noheader", "--format=%i", f"--states={states}").split()
@@ -62,6 +84,7 @@ def configuration(home, node):
         "SlurmdParameters": "config_overrides",  # more CPUs than the machine has
         "MailProg": shutil.which("true"),
         "KillWait": 5,
+        "JobSubmitPlugins": "lua",
         "NodeName": f"{node} NodeAddr=127.0.0.1 CPUs=4 RealMemory=64000",
         "PartitionName": "batch Nodes=ALL Default=YES State=UP",
     }
@@ -86,6 +109,9 @@ def slurm():
         (home / "munge.key").write_bytes(os.urandom(128))
         (home / "slurm.conf").write_text(configuration(home, node))
         patch.setenv("SLURM_CONF", str(home / "slurm.conf"))
+        slurm = Slurm(home)
+        slurm.limit_jobs()
+        (home / "job_submit.lua").write_text(SUBMIT_PLUGIN % slurm.limit_file)
 
         def start(*command):
             daemon = stack.enter_context(subprocess.Popen(command))
@@ -97,6 +123,6 @@ def slurm():
         start("slurmctld", "-D")
         start("slurmd", "-D")
         wait_for(lambda: output_of("sinfo", "--noheader", "--format=%t").strip() == "idle")
-        yield Slurm()
+        yield slurm
         output_of("scancel", "--partition=batch")
-        wait_for(lambda: not Slurm().jobs())
+        wait_for(lambda: not slurm.jobs())

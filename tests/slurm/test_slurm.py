@@ -1,6 +1,8 @@
 """Studies on a real SLURM, run from the command line."""
 
 import json
+import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -40,6 +42,7 @@ walltime = "00:01:00"
 scheduler_options = { host = "127.0.0.1" }
 worker_extra_args = ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
 """
+HELD = 'job_extra_directives = ["--hold"]\n'
 DIRECTLY = 'command = ["./sim.sh", "{a}", "{k}"]\n'
 
 
@@ -53,12 +56,14 @@ def home(tmp_path):
 
 
 @contextmanager
-def running(home, study, *options):
+def running(home, study, *options, **variables):
     (home / "fit.toml").write_text(study)
     command = [sys.executable, "-m", "dfo_engine", "run", "fit.toml", "--json", *options]
     with (
         open(home / "log", "w") as log,
-        subprocess.Popen(command, cwd=home, stdout=subprocess.PIPE, stderr=log) as process,
+        subprocess.Popen(
+            command, cwd=home, env=os.environ | variables, stdout=subprocess.PIPE, stderr=log
+        ) as process,
     ):
         try:
             yield process
@@ -101,6 +106,57 @@ def test_jobs_cancelled_in_the_queue_are_replaced_and_sigterm_leaves_none(slurm,
         process.terminate()
         assert process.wait(60) == 128 + signal.SIGTERM
     assert not slurm.jobs()
+
+
+def counting_squeue(home):
+    """Return a PATH on which each call of squeue adds a character to the file "asked"."""
+    (home / "squeue").write_text(f'#!/bin/sh\necho >> asked\nexec {shutil.which("squeue")} "$@"')
+    (home / "squeue").chmod(0o755)
+    (home / "asked").touch()
+    return f"{home}:{os.environ['PATH']}"
+
+
+def test_a_run_goes_on_with_the_jobs_that_a_limit_grants_and_takes_more_later(slurm, home, request):
+    request.addfinalizer(slurm.limit_jobs)
+    slurm.limit_jobs(1)
+    cluster = CLUSTER.replace("jobs = 2", "jobs = 5").replace("00:01:00", "01:00:00") + HELD
+    with running(home, DIRECTLY + cluster + FIT, PATH=counting_squeue(home)) as process:
+        (first,) = slurm.wait_for(slurm.jobs)
+        slurm.wait_for(lambda: len((home / "asked").read_text()) > 8 or process.poll() is not None)
+        assert slurm.jobs() == [first], (home / "log").read_text()[-300:]
+        subprocess.run(["scontrol", "release", first], check=True)
+        slurm.limit_jobs(2)
+        slurm.wait_for(lambda: len(slurm.jobs()) == 2 and first in slurm.jobs("RUNNING"))
+        (home / "gate").touch()
+        report = json.loads(process.communicate(timeout=240)[0])
+    log = (home / "log").read_text()
+    assert process.returncode == 0 and report["n_failed"] == 0 and "Traceback" not in log, log
+    assert "4 of the 5 jobs could not be submitted" in log
+    assert log.count("sbatch: error: Batch job submission failed: Job violates accounting") == 1
+    slurm.wait_for(lambda: not slurm.jobs())
+
+
+def test_a_run_that_is_granted_no_job_any_more_ends_with_what_it_has(slurm, home, request):
+    request.addfinalizer(slurm.limit_jobs)
+    with running(home, DIRECTLY + CLUSTER + FIT) as process:
+        slurm.wait_for(lambda: len(calls(home)) > 6)
+        slurm.limit_jobs(0)
+        subprocess.run(["scancel", *slurm.jobs()], check=True)
+        assert process.wait(480) == 1
+    so_far, _, error = (home / "log").read_text().partition("dfo-engine: error: ")
+    assert "no job left" in error and "Job violates" in error and "Best parameters" in so_far
+
+
+def test_one_job_that_waits_is_kept_whatever_squeue_hides_and_replaced_if_it_ends(slurm, home):
+    cluster = CLUSTER.replace("jobs = 2", "jobs = 1") + HELD
+    hiding = {"SQUEUE_STATES": "RUNNING", "SQUEUE_NAMES": "other"}
+    with running(home, DIRECTLY + cluster + FIT, PATH=counting_squeue(home), **hiding):
+        first = slurm.wait_for(slurm.jobs)
+        slurm.wait_for(lambda: len((home / "asked").read_text()) > 2)
+        assert slurm.jobs() == first
+        subprocess.run(["scancel", *first], check=True)
+        slurm.wait_for(lambda: set(slurm.jobs()) - set(first))
+    slurm.wait_for(lambda: not slurm.jobs())
 
 
 def test_the_jobs_of_a_killed_run_end_by_themselves(slurm, home):
