@@ -281,6 +281,9 @@ class Interleaver:
         if stray is None or not best.is_above(self.judge.rank(stray, best.tolerance)):
             return False
         self._share = self._workers
+        near = (s for s in self.searches if self.box.distance(stray.x, s.point.x) <= NEAR)
+        earlier = min((search.decrease for search in near), default=0.0)
         self._launch(stray)
+        self.searches[-1].earlier_decrease = earlier
         self.extra.add(self.searches[-1])
         return True

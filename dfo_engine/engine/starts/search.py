@@ -42,6 +42,8 @@ class Search:
         self.ending: Ending | None = None
         #: Whether it was ended on its way into a known minimum.
         self.has_joined = False
+        #: The decrease of the search that this one carries on, if any.
+        self.earlier_decrease = 0.0
         self.request: Request
         self.nfev = self._streak = self._idle = self._residuals = 0
         self._window = _WINDOW * (len(runner.context.lower) + 1) + 2
@@ -63,7 +65,7 @@ class Search:
     @property
     def decrease(self) -> float:
         """How far the value has come from the start."""
-        return abs(self.start.value - self.point.value)
+        return self.earlier_decrease + abs(self.start.value - self.point.value)
 
     @property
     def slack(self) -> float:
