@@ -15,6 +15,7 @@ from dfo_engine.engine.journal_format import Record
 from dfo_engine.engine.problem import Problem
 from dfo_engine.engine.setting import Setting
 from dfo_engine.fit.result import Jacobian
+from dfo_engine.methods.trust.endings import FAILING
 
 
 class Recorder:
@@ -40,7 +41,7 @@ class Recorder:
         self._end = journal.contents.end or {}
         self._started = last.start is not None or any(map(_is_good_start, last.records))
         #: Whether failures ended the last run. Whatever was broken may have been mended since.
-        self.broke_down = self._started and self._end.get("status") == Status.FAILURES.name
+        self.broke_down = self._started and _ended_by_failures(self._end)
         #: The last segment's records that the replay is done with.
         self._last: list[Record] = []
         self._batches: dict[int, list[Record]] = {}
@@ -165,6 +166,11 @@ class Recorder:
                 f"Stopped: the journal {self._journal.path} could not be written ({error}). The "
                 "result holds every evaluation; make room and run again to resume.",
             )
+
+
+def _ended_by_failures(end: dict[str, Any]) -> bool:
+    is_stalled = end.get("status") == Status.STALLED.name and FAILING in end.get("message", "")
+    return is_stalled or end.get("status") == Status.FAILURES.name
 
 
 def _is_good_start(record: Record) -> bool:

@@ -46,5 +46,7 @@ class Repeats:
 
     def complete(self, answers: Sequence[Entry]) -> list[Entry]:
         """Return the answers to the whole batch, given those to its new part."""
-        self._known.update(zip(self._fresh, answers, strict=True))
-        return [self._known[key] for key in self._asked]
+        fresh = dict(zip(self._fresh, answers, strict=True))
+        # A failure may be chance, so a method that asks for the point again gets another run.
+        self._known.update({key: entry for key, entry in fresh.items() if entry.outcome == "ok"})
+        return [fresh.get(key) or self._known[key] for key in self._asked]

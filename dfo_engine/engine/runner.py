@@ -115,6 +115,10 @@ class Runner:
             auto_surrogate=self._auto,
             training_set=None if model is None else TrainingSet(n),
             loss=self._loss,
+            names=[
+                space.names.listed[j] if space.names.listed else f"x{j}"
+                for j in np.flatnonzero(space.free)
+            ],
         )
         if outputs is not None:
             self.context.outputs = outputs[None]

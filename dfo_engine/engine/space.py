@@ -140,7 +140,7 @@ class SearchSpace:
             if self._has_logs:
                 with np.errstate(over="ignore", under="ignore"):
                     grown = self.x0[self.free][self._logs] * np.exp(points[:, self._logs])
-                mapped[:, self._logs] = np.maximum(grown, _TINY)
+                mapped[:, self._logs] = np.clip(grown, _TINY, 1 / _TINY)
             # There and back may not round to the start or to a bound.
             for exact in (self.lower, self.upper, self.x0):
                 there = self.to_method(exact)

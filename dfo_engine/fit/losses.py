@@ -24,6 +24,8 @@ _SMOOTH: dict[str, _Rho] = {
     "arctan": lambda z: (np.arctan(z), 1 / (1 + z * z), -2 * z * (1 + z * z) ** -2.0),
 }
 _KINKED = ("l1", "max")
+# Under "l1", a residual is an outlier at this many times the upper quartile.
+_OUTLIER = 100.0
 
 
 class Loss:
@@ -54,6 +56,28 @@ class Loss:
             if self.kinked:
                 return float((np.sum if self.name == "l1" else np.max)(np.abs(residuals)))
             return self.f_scale**2 * float(self._rho(residuals)[0].sum()) / 2
+
+    def gain(self, before: Vector, after: Vector) -> float:
+        """Return the decrease in cost, summed over the residuals so that a huge one hides none."""
+        with np.errstate(all="ignore"):
+            if self.name == "linear":
+                return float((before - after) @ (before + after)) / 2
+            if self.name == "max":
+                return self(before) - self(after)
+            if self.name == "l1":
+                return float((np.abs(before) - np.abs(after)).sum())
+            return self.f_scale**2 * float((self._rho(before)[0] - self._rho(after)[0]).sum()) / 2
+
+    def weights(self, residuals: Vector) -> Vector:
+        """Return the share of each residual that the loss heeds: less than 1 for an outlier."""
+        if self.name in ("linear", "max"):
+            return np.ones(len(residuals))
+        if self.name == "l1":
+            sizes = np.abs(residuals)
+            usual = _OUTLIER * np.quantile(sizes, 0.75, method="lower") or np.inf
+            return np.divide(usual, sizes, out=np.ones(len(sizes)), where=sizes > usual)
+        weights = np.maximum(self.derivatives(residuals)[0], 0.0)
+        return weights / (weights.max() or 1.0)
 
     def derivatives(self, residuals: Vector) -> tuple[Vector, Vector]:
         """Return each residual's weight, slope / residual, and the curvature of a smooth loss."""

@@ -4,17 +4,21 @@ import html
 import math
 import textwrap
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from dfo_engine.engine.limit_table import HEADER
 from dfo_engine.engine.starts.listing import first_value
+from dfo_engine.fit.uncertainty import TOGETHER
 
 # Parameters that are correlated more than this trade off against each other.
 _STRONG = 0.9
 # The report lists at most so many such pairs, the strongest first.
 _MOST_PAIRS = 10
+# A parameter is poorly determined if its error is this many times its value and its start.
+_POOR = 10.0
 _WIDTH = 96
 
 
@@ -34,7 +38,7 @@ def write_report(fit: Any) -> Report:
     """Return the report of a `Fit`."""
     table = [("parameter", "start", "value", "std. error", "")]
     for name, start, value, error, flag in zip(
-        fit.history.names, fit.x0, fit.x, fit.stderr, fit.flags, strict=True
+        fit.history.names, fit.x0, fit.x, fit.stderr, _groups_once(fit), strict=True
     ):
         table.append((name, f"{start:.6g}", *_with_error(value, error), flag))
     tables: list[Sequence[tuple[str, ...]]] = [table]
@@ -64,6 +68,18 @@ def write_report(fit: Any) -> Report:
         f"<table>{''.join(_row(row, 'td') for row in facts)}</table>{minima}"
     )
     return report
+
+
+def _groups_once(fit: Any) -> list[str]:
+    """Return the flags, with each undetermined group spelt out at its first member alone."""
+    flags, names = list(fit.flags), fit.history.names
+    for j, name in enumerate(names):
+        if flags[j].startswith(TOGETHER):
+            others = f", {flags[j].removeprefix(TOGETHER)}, "
+            for k in range(j + 1, len(names)):
+                if f", {names[k]}, " in others:
+                    flags[k] = f"undetermined, see {name}"
+    return flags
 
 
 def _table(rows: Sequence[tuple[str, ...]]) -> str:
@@ -105,12 +121,17 @@ def _facts(fit: Any) -> list[tuple[str, str]]:
     if fit.noise is not None:
         noise = f"{fit.noise:.2g} in a residual" if fit.noise else "none seen"
         facts.append(("Noise in fun", noise))
+    dwarfed = (_POOR * np.maximum(np.abs(fit.x), np.abs(fit.x0)) < fit.stderr) & (fit.x0 != 0)
+    if poor := ", ".join(compress(fit.history.names, dwarfed & np.isfinite(fit.stderr))):
+        facts.append(("Poorly determined", f"{poor}; bound or fix these, or add data"))
     if pairs := _strong_pairs(fit):
         facts.append(("Strong correlations", pairs))
     if fit.no_errors:
         facts.append(("No error bars", fit.no_errors))
     elif fit.active_mask.any():
         facts.append(("Bounds", "the errors take each parameter at a bound as fixed there"))
+    if np.isinf(fit.stderr).any() and np.isfinite(fit.stderr[fit.stderr > 0]).any():
+        facts.append(("Undetermined", "the other errors hold while these stay near their values"))
     if fit.get("active") and not fit.no_errors:
         facts.append(("Constraints", "the errors take each active one as met exactly"))
     facts.append(("Evaluations", f"{fit.nfev} in {fit.n_rounds} rounds, {fit.n_failed} failed"))

@@ -10,6 +10,8 @@ from scipy.special import ndtri
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.fit.misfit import Misfit
 
+#: How the flag of a parameter in an undetermined group begins.
+TOGETHER = "only determined together with "
 # A singular value is told from zero if it is this many times the Jacobian's error along it.
 _RESOLVED = 2.0
 # No Jacobian from differences is better than this, relative to its columns.
@@ -60,7 +62,9 @@ def assess(
         normals = np.empty((0, n)) if normals is None else normals * sizes * ~fixed
         # What rounding leaves in a gradient must not tie a parameter to a constraint.
         normals *= np.abs(normals) > _DEPENDENT * np.linalg.norm(normals, axis=1)[:, None]
-        idle = ~fixed & (np.linalg.norm(jacobian, axis=0) == 0) & ~normals.any(axis=0)
+        # A column that is all error would seem to trade off against every other.
+        faint = np.linalg.norm(jacobian, axis=0) <= _RESOLVED * np.linalg.norm(error, axis=0)
+        idle = ~fixed & faint & ~normals.any(axis=0)
         used = np.flatnonzero(free & ~idle)
         norms, ways, held = _ways(jacobian[:, used], normals[:, used], sizes[used])
         inverse[np.ix_(used, used)], tied, rank = _invert(
@@ -76,7 +80,7 @@ def assess(
             undetermined[used[group]] = True
             for j in used[group]:
                 others = ", ".join(names[k] for k in used[group] if k != j)
-                flags[j] = f"only determined together with {others}" if others else "no effect"
+                flags[j] = TOGETHER + others if others else "no effect"
 
     residuals = fit.fun[~fit.left_out]
     dof = len(residuals) - rank

@@ -8,7 +8,7 @@ or a pair of a status and a message.
 from dfo_engine.methods.base import batch, evaluate
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import forward_difference
-from dfo_engine.methods.gauss_newton.method import GaussNewton
+from dfo_engine.methods.gauss_newton import GaussNewton
 from dfo_engine.methods.gradient_descent import GradientDescent
 from dfo_engine.methods.quasi_newton.method import QuasiNewton
 from dfo_engine.methods.surrogate_steps import surrogate_steps

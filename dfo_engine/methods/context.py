@@ -1,6 +1,6 @@
 """What a method knows of the run that it is part of, and what it can tell that run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -57,6 +57,8 @@ class Context:
     outputs: Matrix = field(default_factory=lambda: np.empty((0, 0)))
     #: The constraints and the outputs of the last batch; None if there are no constraints.
     limits: Limits | None = None
+    #: The name of each variable, for messages.
+    names: Sequence[str] = ()
 
     #: The result's ``nit``, which a method with ``counts_iterations = True`` raises.
     iterations: int = 0

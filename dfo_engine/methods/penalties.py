@@ -70,11 +70,7 @@ class Screen:
             value = float(values[row])
             shown = value if context.loss is None else float(np.abs(context.outputs[row]).max())
             if value in self._penalties or self._is_penalty(points[row], value, shown):
-                context.warn(
-                    "penalty",
-                    f"fun returned {shown:g}, which looks like a penalty for a failed run. Such "
-                    "values are treated as failed points; return NaN to say so outright.",
-                )
+                warn_of_penalty(context, shown)
                 self._penalties.add(value)
                 values[row] = math.nan
                 if context.loss is not None:
@@ -110,6 +106,15 @@ class Screen:
             seen.append(distance)
         signs = len(seen) + is_round + (high and (is_round or digits == 1) and is_odd) + evident
         return signs >= 3 and (is_round or len(seen) > 1 or digits == 1)
+
+
+def warn_of_penalty(context: Context, shown: float) -> None:
+    """Tell the user, once a run, that a value is taken for a failure."""
+    context.warn(
+        "penalty",
+        f"fun returned {shown:g}, which looks like a penalty for a failed run. Such values are "
+        "treated as failed points; return NaN to say so outright.",
+    )
 
 
 def _digits(text: str) -> int:

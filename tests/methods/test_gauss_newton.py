@@ -1,5 +1,6 @@
 """least_squares, with no options set, on what users really bring."""
 
+import re
 import zlib
 
 import numpy as np
@@ -194,10 +195,13 @@ class TestShapes:
         assert fit.stderr == pytest.approx([STDERR[0], np.inf, STDERR[2], np.inf], rel=0.02)
         assert fit.flags[1] == "only determined together with x3"
 
-    def test_parameters_that_run_off_together_are_no_success(self, solve):
+    def test_parameters_that_run_off_together_reach_their_limit_and_are_named(self, solve):
         fit = solve(lambda x: x[0] * T / (x[1] + T) - T - T**2 / 9, [1, 1], bounds=[(0, None)] * 2)
-        assert not fit.success
-        assert "infinity" in fit.message
+        line = np.linalg.lstsq(T[:, None], T + T**2 / 9)[1][0] / 2
+        assert fit.success
+        assert fit.cost == pytest.approx(line, rel=1e-4)
+        assert (fit.stderr > 10 * fit.x).all()
+        assert re.search("Poorly determined: +x0, x1|together with x1", fit.report())
 
     def test_constant_residuals_are_no_success(self, solve):
         assert solve(lambda x: np.ones(4), [1, 2]).status == Status.STALLED

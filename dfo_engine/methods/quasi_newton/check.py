@@ -7,8 +7,8 @@ from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps, at_bound
 from dfo_engine.methods.quasi_newton.noise import NEWS
 from dfo_engine.methods.quasi_newton.state import State
+from dfo_engine.methods.trust.estimation.probes import form_through, singular
 from dfo_engine.methods.trust.points import Point, lowest, place, sample
-from dfo_engine.methods.trust.probes import form_through, singular
 
 #: The look reaches this share of each variable's size, and its square for curvature.
 COARSE = 0.1

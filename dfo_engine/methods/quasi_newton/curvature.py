@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.methods.trust.region import damped
+from dfo_engine.methods.trust.step.region import damped
 
 # The weight of the starting diagonal against the evidence.
 _GUESSED = 1e-4

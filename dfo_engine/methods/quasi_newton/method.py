@@ -9,7 +9,6 @@ from dfo_engine import _checks
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Method, Steps
-from dfo_engine.methods.constrained.method import within_limits
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.plateau import leave_plateau
 from dfo_engine.methods.quasi_newton.bfgs import Stop, descend, measure_gradient
@@ -23,6 +22,7 @@ from dfo_engine.methods.rough.search import HEAVY, SLIGHT, RoughSearch
 from dfo_engine.methods.rough.survey import Survey
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.points import Point
+from dfo_engine.methods.trust.search import search
 
 # The model's first points lie this many sizes from the centre at most, and the next at least.
 _WIDE, _THIN = 0.5, 5e-4
@@ -55,7 +55,7 @@ class QuasiNewton(Method):
         """Minimise from `x`, whose value is `fx`."""
         tol = self.tol if context.tol is None else context.tol
         if context.limits is not None:
-            return within_limits(x, fx, context, tol)
+            return search(x, fx, context, tol)
         watch = Watch(x, fx, context)
         return watch.over(_minimise(x, fx, context, tol, watch))
 

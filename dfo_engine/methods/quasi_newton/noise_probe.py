@@ -8,7 +8,7 @@ from dfo_engine._types import Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL
 from dfo_engine.methods.quasi_newton.state import State
-from dfo_engine.methods.trust.probes import PLACES, scatter
+from dfo_engine.methods.trust.estimation.probes import PLACES, scatter
 
 #: A relative step that is below any feature of f. No power of it is round, so that exact values
 #: do not look rounded.

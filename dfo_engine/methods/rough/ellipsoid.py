@@ -7,7 +7,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.rough.model import Surface
 from dfo_engine.methods.trust.points import place
-from dfo_engine.methods.trust.region import STIFF, Plane, Region, quadratic_step
+from dfo_engine.methods.trust.step.region import STIFF, Plane, Region, quadratic_step
 
 # Each turn goes this share of the way, over n, to the shape in which the Hessian is round.
 _TURN = 0.5

@@ -1,6 +1,7 @@
 """A trust region on widely spaced values, from coarse to fine."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.linalg import norm
@@ -11,9 +12,9 @@ from dfo_engine.methods.base import EPS, Steps
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.rough.survey import Survey, View
 from dfo_engine.methods.trust import endings
-from dfo_engine.methods.trust.candidates import spread
-from dfo_engine.methods.trust.points import lowest, place
-from dfo_engine.methods.trust.region import GOOD, POOR, Region
+from dfo_engine.methods.trust.points import lowest, place, sample
+from dfo_engine.methods.trust.step.candidates import spread
+from dfo_engine.methods.trust.step.region import GOOD, POOR, Region
 
 #: This share of the decrease so far is too slight to look further for, or to model as noise.
 SLIGHT = 1e-7
@@ -221,7 +222,13 @@ class RoughSearch:
                 to_ball @ view.hessian @ to_ball.T,
             )
             found = yield from survey.wall.side_step(
-                here, gradient, hessian, region.units, 100 * max(SLIGHT * decrease, least), context
+                here,
+                gradient,
+                hessian,
+                region.units,
+                100 * max(SLIGHT * decrease, least),
+                context,
+                partial(sample, context=context),
             )
             if not found.value < here.value - least:
                 return endings.AT_EDGE

@@ -13,10 +13,10 @@ from dfo_engine.methods.base import Steps
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.rough.ellipsoid import Ellipsoid
 from dfo_engine.methods.rough.model import Choice, Surface, fit_surface
+from dfo_engine.methods.trust.estimation.probes import PLACES, scatter
 from dfo_engine.methods.trust.points import Point, lowest, place, sample
-from dfo_engine.methods.trust.probes import PLACES, scatter
-from dfo_engine.methods.trust.region import Plane
-from dfo_engine.methods.trust.wall import Wall
+from dfo_engine.methods.trust.safeguards.hidden_constraint import HiddenConstraint
+from dfo_engine.methods.trust.step.region import Plane
 
 # The model fits this many times n + 1 of the nearest points, or fewer where that would be slow.
 _NEAREST, _MOST = 8, 300
@@ -60,7 +60,7 @@ class Survey:
         self.noise, self.given = noise, given
         self._measured = math.inf, here.value
         n = len(here.x)
-        self.wall, self._points = Wall(n), [here]
+        self.wall, self._points = HiddenConstraint(n), [here]
         #: How many times the usual number of points the model averages over.
         self.effort = 1
         self._choice, self._turn = Choice(0.05, 1.0), 0

@@ -1,1 +1,1 @@
-"""The parts of a trust-region step that fits and rough scalar functions share."""
+"""The trust-region search for fits and constraints. The rough search shares some of its parts."""

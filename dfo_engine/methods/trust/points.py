@@ -16,19 +16,25 @@ class Point(NamedTuple):
     value: float
     outputs: Vector
 
+    @property
+    def failed(self) -> bool:
+        """Whether the evaluation failed."""
+        return self.value != self.value
+
 
 class Stencil(NamedTuple):
-    """A point, and the derivatives of its outputs."""
+    """A point, the points around it, and the derivatives of its outputs that they give."""
 
     centre: Point
-    #: The (m, n) differences; 0 where none stood out from the noise.
+    points: list[Point]
+    #: The (k, n) directions of the differences, and the error in the cost's outputs over each.
+    spans: Matrix
+    errors: Vector
+    #: The derivatives; 0 where none stood out from the noise.
     jacobian: Matrix
-    #: The error in ``jacobian @ step`` is about as long as ``error @ step``.
+    #: The error in the cost's rows of ``jacobian @ step`` is about as long as ``error @ step``.
     error: Matrix
-    #: The step along each variable; None for two-sided differences, which keep their points.
-    steps: Vector | None = None
-    points: tuple[Point, ...] = ()
-    #: Whether every variable has a difference, despite failures.
+    #: Whether every direction has a difference, despite failures.
     complete: bool = True
 
 
@@ -49,4 +55,4 @@ def sample(points: Matrix, purpose: str | list[str], context: Context) -> Steps[
 
 def lowest(points: list[Point]) -> Point:
     """Return the point with the least value; the first if all have failed."""
-    return min(points, key=lambda point: point.value if point.value == point.value else np.inf)
+    return min(points, key=lambda point: np.inf if point.failed else point.value)

@@ -1,1 +1,0 @@
-"""The search under constraints, for one number and for fits."""

@@ -1,1 +1,0 @@
-"""The method for fits, a step a file."""

@@ -1,0 +1,1 @@
+"""What the search measures: scaling, differences, noise, and a model of the outputs."""

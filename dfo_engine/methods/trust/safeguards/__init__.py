@@ -1,0 +1,1 @@
+"""What first derivatives cannot show: saddles, plateaus, hidden constraints and grids."""

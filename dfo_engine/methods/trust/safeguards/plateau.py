@@ -1,0 +1,113 @@
+"""Variables that have no effect where a search rests, but may have one elsewhere."""
+
+import numpy as np
+from numpy.linalg import norm
+
+from dfo_engine._types import Mask, Matrix, Vector
+from dfo_engine.methods.base import Steps
+from dfo_engine.methods.trust.points import Point, place
+from dfo_engine.methods.trust.state import ROUNDING, SEEN
+from dfo_engine.methods.trust.verdict import Verdict
+
+# A variable that has run onto a plateau goes back by these shares of its way.
+_BACK = (1.0, 0.5, 0.75, 0.9)
+# One that starts on it is multiplied and divided by 4 to these powers.
+_POWERS = np.array([1.0, 2, 3, 5, 8])
+# The edge of a plateau is narrowed down by so many bisections.
+_BISECTIONS = 6
+
+
+class PlateauSearch:
+    """Moves the idle variables together, since each would cost a search of its own."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        self._verdict, self._now, self._state = verdict, verdict.now, verdict.now.state
+        #: The point to report: as low as the iterate, with the idle variables at their start.
+        self.rest = verdict.here
+        #: The variables that start on a plateau, although they have an effect beyond it.
+        self.stranded = np.zeros(len(self.rest.x), bool)
+
+    def run(self) -> Steps[Point | None]:
+        """Return a point at which the idle variables gain, if one is found."""
+        state, x, start, idle = self._state, self.rest.x, self._state.scaling.start, self._idle()
+        for share in _BACK if (idle & (x != start)).any() else ():
+            found = yield from self._try(np.where(idle, start + (1 - share) * (x - start), x))
+            if (gain := self._gain(found)) > 1:
+                return found
+            if share == 1 and gain > -1 and self._now.is_feasible(found):
+                self.rest = found
+                break
+        idle &= self.rest.x == start
+        # Beside many that matter, a faint variable is one that the data leave undetermined.
+        unseen = ~state.stencil.jacobian.any(axis=0) & (not state.noisy)
+        blamed, is_felt, up = idle & (unseen | (2 * idle.sum() >= len(x))), False, False
+        alternate = np.where(np.cumsum(idle) % 2, -1.0, 1.0)
+        ones = np.ones(len(x))
+        ways = [(1, -ones), (1, ones), (-1, ones), (1, alternate), (1, -alternate)]
+        for way, (side, signs) in enumerate(ways):
+            # A rise far from 0 may be a slope that falls across 0, and only a ratio may matter.
+            apart = idle.sum() > 1 and not is_felt
+            if not (idle.any() and (True, True, up and x[idle].any(), apart, apart)[way]):
+                continue
+            felt = yield from self._climb(self._ladder(idle, side, signs))
+            if felt is not None and self._gain(felt) > 1:
+                # The start said nothing about these variables' units.
+                state.scaling.assign(idle & (start != 0) & (felt.x != 0), felt.x, np.abs(felt.x))
+                state.least_interval[idle] = 0.0
+                return felt
+            if felt is not None:
+                self.stranded, is_felt, up = blamed, True, way == 1
+        return None
+
+    def _idle(self) -> Mask:
+        """Return the variables whose effect is lost in the error, or is far too faint to matter."""
+        state, now, verdict = self._state, self._now, self._verdict
+        effects, size = state.effects(), norm(now.cost_slopes)
+        idle = effects[:, 0] * (size + effects[:, 0] * verdict.is_fit) <= verdict.least
+        idle |= (
+            effects[:, 0]
+            <= SEEN * norm(state.stencil.error, axis=0) * now.frame.units * state.noisy
+        )
+        active = np.append(verdict.proposal.multipliers, verdict.proposal.known) != 0
+        rows = now.with_known(now.linear).jacobian(0 * now.here.x)[state.count :][active]
+        return idle & (np.abs(rows) <= norm(rows, axis=1, keepdims=True) / ROUNDING**2).all(axis=0)
+
+    def _ladder(self, idle: Mask, side: int, signs: Vector) -> Matrix:
+        """Return points ever further off, on one `side` of 0, with each variable up or down."""
+        x, powers = self.rest.x, _POWERS[:, None]
+        from_zero = signs * self._state.frame.units * 4 ** (powers - 1)
+        moved = side * np.where(x == 0, from_zero, x * 4 ** (powers * signs))
+        return place(np.where(idle, moved, x), self._state.context)
+
+    def _climb(self, ladder: Matrix) -> Steps[Point | None]:
+        """Go along a ladder until the cost changes, and then close in on the plateau's edge.
+
+        Return the first point that gains, else one that showed an effect, else None.
+        """
+        state, flat, felt, rungs, bisections = self._state, self.rest.x, None, iter(ladder), 0
+        edge: Vector | None = None
+        while bisections < _BISECTIONS:
+            if edge is None:
+                x = next(rungs, flat)
+            else:
+                x = np.where(flat * edge > 0, flat * np.sqrt(edge / flat), (flat + edge) / 2)
+                bisections += 1
+            if (x == flat).all():
+                break
+            found = yield from self._try(x)
+            if (gain := self._gain(found)) > 1:
+                return found
+            change = state.norms(found.outputs - self.rest.outputs)[0]
+            same = gain > -1 or change <= 3 * state.levels()[0]
+            flat, edge = (x, edge) if same else (flat, x)
+            felt = felt if same or found.failed else found
+        return felt
+
+    def _try(self, x: Vector) -> Steps[Point]:
+        return (yield from self._state.sample(place(x[None], self._state.context), "trial"))[0]
+
+    def _gain(self, point: Point) -> float:
+        """Return how much lower than the iterate a point is, in least decreases."""
+        return self._now.merit.gain(self._now.reference, point.outputs) / (
+            self._verdict.least or np.finfo(float).tiny
+        )

@@ -1,0 +1,1 @@
+"""The trust-region subproblem: the best step on a model."""
