@@ -1,4 +1,4 @@
-"""The own time and memory of least_squares, beside SciPy's on the same residuals.
+"""The own time and memory of a whole fit by least_squares, beside SciPy's on the same residuals.
 
     python timings/fit_cost.py
 
@@ -16,12 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from dfo_engine import least_squares
 
-# A larger fit is cut off after this long, which is enough to time its steps.
-SECONDS = 45
 
-
-def measure(solver: str, n: int, m: int) -> tuple[int, int, float, float]:
-    """Return the steps, the evaluations, the seconds a step and the peak megabytes."""
+def measure(solver: str, n: int, m: int) -> tuple[float, int, float, float]:
+    """Return the final cost, the evaluations, the seconds and the peak megabytes."""
     rng = np.random.default_rng(0)
     mixing = rng.normal(size=(m, n)) / np.sqrt(n)
     data = np.exp(mixing @ rng.normal(size=n)) + 0.01 * rng.normal(size=m)
@@ -36,28 +33,26 @@ def measure(solver: str, n: int, m: int) -> tuple[int, int, float, float]:
     with threadpool_limits(1):
         start = time.process_time()
         if solver == "SciPy":
-            steps = scipy.optimize.least_squares(residuals, np.ones(n)).nfev - 1
+            cost = scipy.optimize.least_squares(residuals, np.ones(n)).cost
         else:
-            fit = least_squares(residuals, np.ones(n), max_time=SECONDS, progress=False)
-            purposes = fit.history.purpose
-            steps = int(np.isin(purposes, ["trial", "surrogate"]).sum())
+            cost = least_squares(residuals, np.ones(n), progress=False).cost
         own = time.process_time() - start - sum(spent)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # kilobytes on Linux
-    return steps, len(spent), own / steps, peak
+    return cost, len(spent), own, peak
 
 
 def main() -> None:
-    print("   n      m  solver      steps  evaluations  ms/step  / SciPy  peak MB")
+    print("   n      m  solver           cost  evaluations  seconds  / SciPy  peak MB")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for n, m in [(20, 1000), (200, 20_000)]:
             for solver in ("SciPy", "dfo_engine"):
-                steps, nfev, step, peak = pool.submit(measure, solver, n, m).result()
+                cost, nfev, own, peak = pool.submit(measure, solver, n, m).result()
                 if solver == "SciPy":
-                    reference = step
+                    reference = own
                 print(
-                    f"{n:4} {m:6}  {solver:10}  {steps:5}  {nfev:11}  {1e3 * step:7.1f}  "
-                    f"{step / reference:7.1f}  {peak:7.0f}",
+                    f"{n:4} {m:6}  {solver:10}  {cost:9.6g}  {nfev:11}  {own:7.2f}  "
+                    f"{own / reference:7.1f}  {peak:7.0f}",
                     flush=True,
                 )
 
