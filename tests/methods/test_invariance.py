@@ -65,6 +65,11 @@ def test_a_step_that_is_lost_in_rounding_is_not_repeated_for_ever():
     assert fit.success and fit.stderr == pytest.approx(problem.certified.stderr, rel=0.02)
 
 
+def test_a_narrow_feature_does_not_pass_for_noise():
+    trials = run_disguises([373, 927], n_jobs=1, progress=False)
+    assert not any("false success" in t.verdicts.values() for t in trials)
+
+
 def test_a_lower_point_is_followed_whatever_it_was_run_for():
     def solver(*args, **options):
         fit = least_squares(*args, **options)

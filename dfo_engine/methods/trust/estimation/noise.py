@@ -51,18 +51,24 @@ def probe_noise(state: State, centre: Point, tip: Point) -> Steps[bool]:
         if rise[rough].all()
         else _SPACING
     )
-    return (yield from measure_noise(state, centre, spacing, moved))
+    return (
+        yield from measure_noise(state, centre, spacing, moved, np.where(rise > 0, miss, np.inf))
+    )
 
 
 def measure_noise(
-    state: State, centre: Point, spacing: float = _SPACING, moved: Vector | float = 1.0
+    state: State,
+    centre: Point,
+    spacing: float = _SPACING,
+    moved: Vector | float = 1.0,
+    probed: Vector | float = np.inf,
 ) -> Steps[bool]:
     """Measure the noise along a line, on which each variable is `moved` by so many spacings.
 
-    Say whether there is news of it.
+    Say whether there is news of it. `probed` is the error that a far shorter difference had.
     """
     before, known, state.checked, count = state.levels(), state.noise, centre, state.count
-    noise = yield from _scatters(state, centre, spacing, moved)
+    noise = yield from _scatters(state, centre, spacing, moved, probed)
     # One table has few points, so two that may well show the same noise are averaged.
     ratios = _by_output(state, state.norms(noise) / state.norms(known))
     alike = (ratios < _NEWS) & (ratios > 1 / _NEWS)
@@ -79,7 +85,9 @@ def measure_noise(
     return bool(((risen | fallen) & state.relevant()).any())
 
 
-def _scatters(state: State, centre: Point, spacing: float, moved: Vector | float) -> Steps[Vector]:
+def _scatters(
+    state: State, centre: Point, spacing: float, moved: Vector | float, probed: Vector | float
+) -> Steps[Vector]:
     """Return each output's scatter about a parabola.
 
     This is the idea of More and Wild (2011), with a fit in place of their table of differences.
@@ -115,6 +123,7 @@ def _scatters(state: State, centre: Point, spacing: float, moved: Vector | float
             size[0], moving[0] = 0.0, True
         is_shape, is_plain = DOUBT * size < bend, (3 * size > bend) & (size < COARSE * rise)
         is_wholesale = (rise > COARSE * state.usual_sizes()) & ~is_plain
+        is_wholesale |= size > np.maximum(DOUBT * probed, rise / DOUBT)
         spread *= _by_output(state, np.where(is_shape, np.fmin(known / size, size > 0), size > 0))
         noise = np.where(_by_output(state, wanted & (moving | (way >= 0))), spread, noise)
         doubted = (size > _NEWS * known) & (is_wholesale | (moving & is_shape & (way == 0)))
