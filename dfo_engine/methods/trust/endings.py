@@ -10,7 +10,6 @@ IN_NOISE = Ending(
     Status.CONVERGED, "Converged: any further decrease is lost in fun's noise or rounding."
 )
 AT_EDGE = Ending(Status.CONVERGED, f"Converged at {FAILING}.")
-STALLED_AT_EDGE = Ending(Status.STALLED, f"Stalled at {FAILING}.")
 FLAT = Ending(
     Status.STALLED, "Stalled: fun does not change around x0. Start elsewhere, or give x_scale."
 )
