@@ -6,11 +6,11 @@ from dfo_engine._scipy import scipy_method
 from dfo_engine._seeds import evaluation_seed
 from dfo_engine._status import Status
 from dfo_engine._version import __version__
-from dfo_engine.engine.journal import load_journal
-from dfo_engine.engine.journal_format import JournalError
 from dfo_engine.engine.optimizer import Optimizer
 from dfo_engine.evaluators import command as _command  # noqa: F401  (a released attribute path)
 from dfo_engine.external import CommandObjective
+from dfo_engine.journal.file import load_journal
+from dfo_engine.journal.lines import JournalError
 
 __all__ = [
     "CommandObjective",

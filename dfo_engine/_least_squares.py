@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from dfo_engine.engine.driver import drive
-from dfo_engine.engine.journal import PathLike
-from dfo_engine.engine.series import sigma_of
 from dfo_engine.external import CommandObjective
 from dfo_engine.fit.misfit import Misfit
+from dfo_engine.journal.file import PathLike
+from dfo_engine.results.series import sigma_of
 
 
 def least_squares(

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from dfo_engine.engine.driver import drive
-from dfo_engine.engine.journal import PathLike
+from dfo_engine.journal.file import PathLike
 
 
 def minimize(

@@ -6,8 +6,6 @@ from matplotlib.figure import Figure
 from scipy.optimize import OptimizeResult
 
 from dfo_engine import least_squares, minimize
-from dfo_engine.engine.history import Entry, History
-from dfo_engine.engine.series import Series
 from dfo_engine.plots import (
     plot_convergence,
     plot_correlation,
@@ -16,6 +14,8 @@ from dfo_engine.plots import (
     plot_path,
     plot_residuals,
 )
+from dfo_engine.results.history import Entry, History
+from dfo_engine.results.series import Series
 
 PLOTS = [plot_convergence, plot_parameters, plot_path]
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = Path(__file__).parent.parent
-_ALGORITHM_FOLDERS = ("engine", "fit", "methods", "surrogates")
+_ALGORITHM_FOLDERS = ("engine", "fit", "methods", "multistart", "results", "space", "surrogates")
 # Class attributes that Python derives from the others, or that do not affect a run.
 _BOOKKEEPING = ("__", "_abc_")
 

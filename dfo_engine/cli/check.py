@@ -16,12 +16,12 @@ from dfo_engine._types import Vector
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.study import Study, open_study
 from dfo_engine.cli.summary import aligned, limit_table, series_fields, series_table
-from dfo_engine.engine.constraint_arguments import read_constraints
-from dfo_engine.engine.series import by_series, residuals_of
-from dfo_engine.engine.space import SearchSpace
 from dfo_engine.external.compare import Comparison
 from dfo_engine.external.objective import STDOUT
 from dfo_engine.external.placeholders import SEED
+from dfo_engine.results.series import by_series, residuals_of
+from dfo_engine.space.constraint_arguments import read_constraints
+from dfo_engine.space.search_space import SearchSpace
 
 _T = TypeVar("_T")
 

@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from dfo_engine._types import Vector
-from dfo_engine.engine.constraint_arguments import Labelled
-from dfo_engine.engine.names import suggest
 from dfo_engine.external.keys import is_number
+from dfo_engine.space.constraint_arguments import Labelled
+from dfo_engine.space.names import suggest
 
 _SIGNS = str.maketrans(
     {"\u2264": "<=", "\u2265": ">=", "\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*"}

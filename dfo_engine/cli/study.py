@@ -15,7 +15,6 @@ from dfo_engine.cli.cluster import CLUSTER_KEYS, OWN_KEYS, Cluster, read_cluster
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.limits import LIMIT_KEYS, OUTPUT_KEYS, read_limits, violation
 from dfo_engine.cli.toml_file import read_toml, refuse_accidental_escapes
-from dfo_engine.engine.series import sigma_of
 from dfo_engine.external import CommandError, CommandObjective, compare_keys
 from dfo_engine.external.best import BestRun
 from dfo_engine.external.keys import (
@@ -31,6 +30,7 @@ from dfo_engine.external.keys import (
     shown,
 )
 from dfo_engine.fit.misfit import Misfit
+from dfo_engine.results.series import sigma_of
 
 
 def _is_text_or_list(value: object) -> bool:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from dfo_engine.cli.flags import flags_of
-from dfo_engine.engine.limit_table import HEADER
-from dfo_engine.engine.series import by_series, residuals_of
-from dfo_engine.engine.starts.listing import first_value, plain
 from dfo_engine.external.best import RECORD, ran_at
+from dfo_engine.results.limit_table import HEADER
+from dfo_engine.results.listing import first_value, plain
+from dfo_engine.results.series import by_series, residuals_of
 
 
 def best_path(journal: Path) -> Path:

@@ -13,10 +13,7 @@ from dfo_engine._outcome import Outcome
 from dfo_engine._pace import Pace
 from dfo_engine._types import Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.constraints import WrongLimits
-from dfo_engine.engine.grid import Grid
 from dfo_engine.engine.intake import TurnedComplex
-from dfo_engine.engine.problem import Problem
 from dfo_engine.engine.progress import Bar, progress_bar
 from dfo_engine.engine.run import Run
 from dfo_engine.engine.verify import verify
@@ -24,6 +21,9 @@ from dfo_engine.evaluators._objective import describe
 from dfo_engine.evaluators._wrappers import Keyed, VectorValued
 from dfo_engine.evaluators.base import Pool
 from dfo_engine.evaluators.resolve import resolve_evaluator
+from dfo_engine.journal.problem import Problem
+from dfo_engine.space.constraints import WrongLimits
+from dfo_engine.space.grid import Grid
 
 _EXCEPTIONS = {"timeout": TimeoutError, "non-finite": ValueError}
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from dfo_engine._outcome import Outcome, flatten
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.engine.constraints import Constraints
-from dfo_engine.engine.history import Entry
-from dfo_engine.engine.ledger import Ledger
+from dfo_engine.results.history import Entry
+from dfo_engine.results.ledger import Ledger
+from dfo_engine.space.constraints import Constraints
 
 
 class TurnedComplex(TypeError):

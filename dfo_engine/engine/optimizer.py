@@ -10,10 +10,10 @@ from scipy.optimize import OptimizeResult
 from dfo_engine._outcome import Outcome, as_number, as_residuals, returned
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
-from dfo_engine.engine.journal import PathLike
 from dfo_engine.engine.run import Run
 from dfo_engine.evaluators._objective import Objective
 from dfo_engine.fit.misfit import Misfit
+from dfo_engine.journal.file import PathLike
 
 
 class Optimizer:

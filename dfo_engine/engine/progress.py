@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from dfo_engine.engine.ledger import Ledger
+from dfo_engine.results.ledger import Ledger
 
 # Seconds before an unrequested bar appears, so that quick runs stay silent.
 _DELAY = 2.0

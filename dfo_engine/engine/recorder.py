@@ -8,14 +8,14 @@ import numpy as np
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.engine import journal_format
-from dfo_engine.engine.history import Entry
-from dfo_engine.engine.journal import Journal, SecondWriter
-from dfo_engine.engine.journal_format import Record
-from dfo_engine.engine.problem import Problem
-from dfo_engine.engine.setting import Setting
-from dfo_engine.fit.result import Jacobian
+from dfo_engine.journal import lines as journal_format
+from dfo_engine.journal.file import Journal, SecondWriter
+from dfo_engine.journal.lines import Record
+from dfo_engine.journal.problem import Problem
 from dfo_engine.methods.trust.endings import FAILING
+from dfo_engine.results.fit import Jacobian
+from dfo_engine.results.history import Entry
+from dfo_engine.results.setting import Setting
 
 
 class Recorder:

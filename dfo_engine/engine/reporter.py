@@ -6,14 +6,14 @@ from scipy.optimize import OptimizeResult
 
 from dfo_engine._status import Ending
 from dfo_engine.engine import conclusion
-from dfo_engine.engine.ledger import Ledger
 from dfo_engine.engine.runner import Runner
-from dfo_engine.engine.setting import Setting
-from dfo_engine.engine.space import SearchSpace
-from dfo_engine.engine.starts.interleaver import Interleaver
-from dfo_engine.engine.starts.listing import fields_of
-from dfo_engine.engine.starts.tally import Tally
-from dfo_engine.fit.result import Jacobian, describe_fit
+from dfo_engine.multistart.interleaver import Interleaver
+from dfo_engine.multistart.tally import Tally
+from dfo_engine.results.fit import Jacobian, describe_fit
+from dfo_engine.results.ledger import Ledger
+from dfo_engine.results.listing import fields_of
+from dfo_engine.results.setting import Setting
+from dfo_engine.space.search_space import SearchSpace
 
 
 class Reporter:

@@ -14,27 +14,27 @@ from dfo_engine._seeds import seeds_at
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.constraint_arguments import read_constraints
-from dfo_engine.engine.feasibility import ConstrainedLedger
-from dfo_engine.engine.grid import Grid
-from dfo_engine.engine.history import Entry
 from dfo_engine.engine.intake import Intake
-from dfo_engine.engine.journal import Journal, PathLike
-from dfo_engine.engine.journal_format import Record, header_fields, weights_fields
-from dfo_engine.engine.ledger import Ledger
 from dfo_engine.engine.open_batch import OpenBatch
-from dfo_engine.engine.outputs import Outputs
-from dfo_engine.engine.problem import Problem
 from dfo_engine.engine.recorder import Recorder
 from dfo_engine.engine.repeats import Repeats
 from dfo_engine.engine.reporter import Reporter
 from dfo_engine.engine.runner import Request, Runner
-from dfo_engine.engine.series import Series
-from dfo_engine.engine.setting import Setting
-from dfo_engine.engine.space import SearchSpace
-from dfo_engine.engine.starts.interleaver import Interleaver
 from dfo_engine.engine.stopping import StopRules
 from dfo_engine.fit.misfit import Misfit
+from dfo_engine.journal.file import Journal, PathLike
+from dfo_engine.journal.lines import Record, header_fields, weights_fields
+from dfo_engine.journal.problem import Problem
+from dfo_engine.multistart.interleaver import Interleaver
+from dfo_engine.results.feasibility import ConstrainedLedger
+from dfo_engine.results.history import Entry
+from dfo_engine.results.ledger import Ledger
+from dfo_engine.results.outputs import Outputs
+from dfo_engine.results.series import Series
+from dfo_engine.results.setting import Setting
+from dfo_engine.space.constraint_arguments import read_constraints
+from dfo_engine.space.grid import Grid
+from dfo_engine.space.search_space import SearchSpace
 
 
 class Run:

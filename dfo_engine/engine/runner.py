@@ -14,14 +14,14 @@ from dfo_engine._resources import one_blas_thread, require_memory
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.constraints import Constraints
-from dfo_engine.engine.space import LinearView, SearchSpace
 from dfo_engine.fit.losses import Loss
 from dfo_engine.methods import GaussNewton, GradientDescent, QuasiNewton
 from dfo_engine.methods.base import Method, Steps, evaluate
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.limits import Limits
 from dfo_engine.methods.training_set import TrainingSet
+from dfo_engine.space.constraints import Constraints
+from dfo_engine.space.search_space import LinearView, SearchSpace
 
 _METHODS = {
     "quasi-newton": QuasiNewton,

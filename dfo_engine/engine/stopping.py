@@ -10,8 +10,8 @@ import numpy as np
 
 from dfo_engine import _checks
 from dfo_engine._status import Ending, Status
-from dfo_engine.engine.history import Entry
-from dfo_engine.engine.ledger import Ledger
+from dfo_engine.results.history import Entry
+from dfo_engine.results.ledger import Ledger
 
 # The default budget, in gradients or full rounds, whichever is larger. Most runs converge sooner.
 _DEFAULT_GRADIENTS = 500

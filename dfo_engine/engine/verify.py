@@ -7,12 +7,12 @@ import numpy as np
 
 from dfo_engine._outcome import Outcome, flatten
 from dfo_engine._types import Vector
-from dfo_engine.engine.feasibility import ConstrainedLedger
-from dfo_engine.engine.history import Entry
-from dfo_engine.engine.journal_format import JournalError
-from dfo_engine.engine.ledger import Ledger
 from dfo_engine.engine.run import Run
 from dfo_engine.evaluators.base import Pool
+from dfo_engine.journal.lines import JournalError
+from dfo_engine.results.feasibility import ConstrainedLedger
+from dfo_engine.results.history import Entry
+from dfo_engine.results.ledger import Ledger
 
 # Standard deviations by which a repeat may differ. The lowest of many noisy values is itself some
 # three too low, and the level of noise is only estimated. A mean over residuals varies less.

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from dfo_engine._types import Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.series import Series
 from dfo_engine.external.alignment import values_at
 from dfo_engine.external.compare_keys import PERCENT, check_comparison, sigma_column
 from dfo_engine.external.inputs import inner_name
 from dfo_engine.external.keys import shown
 from dfo_engine.external.output import compile_pattern, read_value, value_pattern
 from dfo_engine.external.tables.reader import Reader, Table
+from dfo_engine.results.series import Series
 
 #: Lines of skipped measurements that the warning lists.
 _LISTED_LINES = 8

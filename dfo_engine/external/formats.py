@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from dfo_engine.engine.grid import Precision, plain, shortened
+from dfo_engine.space.grid import Precision, plain, shortened
 
 _FORMAT = re.compile(
     r"[<>]?[-+ ]?#?(?P<width>\d{0,4})(?:\.(?P<places>\d{1,3}))?(?P<type>[eEfFgG])", re.ASCII

@@ -21,9 +21,6 @@ from numpy.typing import ArrayLike
 
 from dfo_engine._seeds import evaluation_seed
 from dfo_engine._types import Vector
-from dfo_engine.engine.fingerprint import OF_LIMITS
-from dfo_engine.engine.grid import Grid
-from dfo_engine.engine.series import sigma_of
 from dfo_engine.external.best import RECORD, BestRun, record_lines
 from dfo_engine.external.compare import Comparison, in_file, read_comparisons
 from dfo_engine.external.formats import FieldOverflow
@@ -34,6 +31,9 @@ from dfo_engine.external.output import read_value, value_pattern
 from dfo_engine.external.placeholders import SEED, has_seed, read_precisions
 from dfo_engine.external.process import Job, run_program
 from dfo_engine.external.windows import read_end
+from dfo_engine.journal.fingerprint import OF_LIMITS
+from dfo_engine.results.series import sigma_of
+from dfo_engine.space.grid import Grid
 
 STDOUT, _STDERR = "dfo-stdout.txt", "dfo-stderr.txt"
 #: How much of the end of stderr a failure quotes: a short traceback, and no more, as it is

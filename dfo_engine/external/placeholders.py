@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dfo_engine._warn import warn
-from dfo_engine.engine.grid import Precision, is_like_option, plain
 from dfo_engine.external import formats
 from dfo_engine.external.encoding import detect_encoding
+from dfo_engine.space.grid import Precision, is_like_option, plain
 
 # {name} or {name:20.12e}. After a dollar sign the braces belong to a shell script.
 _PLACEHOLDER = re.compile(r"(?<!\$)\{([^{}:\r\n]++)(?::([^{}\r\n]*+))?\}")

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dfo_engine._types import Vector
-from dfo_engine.engine.names import suggest
-from dfo_engine.engine.series import by_series, residuals_of
 from dfo_engine.plots.drawing import WIDE_RANGE, axes, plain
+from dfo_engine.results.series import by_series, residuals_of
+from dfo_engine.space.names import suggest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dfo_engine.engine.starts.listing import remark
 from dfo_engine.plots.drawing import MARGIN, WIDE_RANGE, axes, mark
+from dfo_engine.results.listing import remark
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

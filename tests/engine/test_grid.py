@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dfo_engine import Status, least_squares, load_journal, minimize
-from dfo_engine.engine.grid import Grid, Precision, plain
-from dfo_engine.engine.space import SearchSpace
 from dfo_engine.methods import evaluate
+from dfo_engine.space.grid import Grid, Precision, plain
+from dfo_engine.space.search_space import SearchSpace
 
 FLOATS = st.floats(-1e300, 1e300, allow_subnormal=False)
 

@@ -4,9 +4,9 @@ from scipy import optimize
 from scipy.optimize import LinearConstraint
 
 from dfo_engine import Status, minimize
-from dfo_engine.engine.constraint_arguments import read_constraints
-from dfo_engine.engine.grid import Grid, Precision
-from dfo_engine.engine.space import LinearView, SearchSpace
+from dfo_engine.space.constraint_arguments import read_constraints
+from dfo_engine.space.grid import Grid, Precision
+from dfo_engine.space.search_space import LinearView, SearchSpace
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,8 +9,8 @@ from sklearn.linear_model import Ridge
 
 from dfo_engine import Status, least_squares, minimize
 from dfo_engine.benchmark.constrained import PROBLEMS
-from dfo_engine.engine.grid import Grid, Precision
 from dfo_engine.methods.trust.step.programme import least_violation, minimum
+from dfo_engine.space.grid import Grid, Precision
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*evaluations? failed")
 

@@ -9,8 +9,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from sklearn.kernel_ridge import KernelRidge
 
 from dfo_engine import Status, least_squares, minimize
-from dfo_engine.engine.grid import Grid, Precision
 from dfo_engine.methods.trust.estimation import model
+from dfo_engine.space.grid import Grid, Precision
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*evaluations? failed")
 

@@ -8,8 +8,8 @@ import pytest
 import scipy.optimize
 
 from dfo_engine import Optimizer, Status, load_journal, minimize, scipy_method
-from dfo_engine.engine.grid import Grid, Precision
 from dfo_engine.methods import evaluate
+from dfo_engine.space.grid import Grid, Precision
 
 BOX = [(-5, 5)] * 2
 ONE = {"bounds": BOX, "starts": 8}

@@ -14,9 +14,8 @@ from scipy.optimize import OptimizeResult
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.constraints import Constraints
-from dfo_engine.engine.feasibility import ConstrainedLedger
-from dfo_engine.engine.journal_format import (
+from dfo_engine.fit.misfit import Misfit
+from dfo_engine.journal.lines import (
     Contents,
     JournalError,
     encode,
@@ -25,13 +24,14 @@ from dfo_engine.engine.journal_format import (
     read_jacobian,
     read_weights,
 )
-from dfo_engine.engine.ledger import Ledger
-from dfo_engine.engine.outputs import Outputs
-from dfo_engine.engine.problem import check_problem
-from dfo_engine.engine.setting import Setting
-from dfo_engine.engine.starts.listing import fields_of
-from dfo_engine.fit.misfit import Misfit
-from dfo_engine.fit.result import describe_fit
+from dfo_engine.journal.problem import check_problem
+from dfo_engine.results.feasibility import ConstrainedLedger
+from dfo_engine.results.fit import describe_fit
+from dfo_engine.results.ledger import Ledger
+from dfo_engine.results.listing import fields_of
+from dfo_engine.results.outputs import Outputs
+from dfo_engine.results.setting import Setting
+from dfo_engine.space.constraints import Constraints
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

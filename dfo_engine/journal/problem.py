@@ -20,8 +20,8 @@ from typing import Any
 import numpy as np
 
 from dfo_engine._warn import warn
-from dfo_engine.engine.fingerprint import CODE, OF_LIMITS, Digest, as_numbers, fingerprint, summary
-from dfo_engine.engine.journal_format import MEASURED, JournalError, is_fit
+from dfo_engine.journal.fingerprint import CODE, OF_LIMITS, Digest, as_numbers, fingerprint, summary
+from dfo_engine.journal.lines import MEASURED, JournalError, is_fit
 
 # Data that another BLAS computed differ by less than this, relative to their sum of magnitudes.
 _ROUNDING = 1e-12

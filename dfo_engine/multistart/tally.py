@@ -5,13 +5,13 @@ from typing import Any
 
 from dfo_engine._status import Ending, Status
 from dfo_engine.engine import conclusion
-from dfo_engine.engine.feasibility import ConstrainedLedger
-from dfo_engine.engine.ledger import Ledger
-from dfo_engine.engine.starts.atlas import NEAR, Minimum, is_level
-from dfo_engine.engine.starts.interleaver import Interleaver
-from dfo_engine.engine.starts.listing import plain
-from dfo_engine.engine.starts.points import WORST, Rank
-from dfo_engine.engine.starts.search import Search
+from dfo_engine.multistart.atlas import NEAR, Minimum, is_level
+from dfo_engine.multistart.interleaver import Interleaver
+from dfo_engine.multistart.points import WORST, Rank
+from dfo_engine.multistart.search import Search
+from dfo_engine.results.feasibility import ConstrainedLedger
+from dfo_engine.results.ledger import Ledger
+from dfo_engine.results.listing import plain
 
 
 class Tally:

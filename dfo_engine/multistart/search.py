@@ -10,7 +10,7 @@ from dfo_engine._types import Vector
 from dfo_engine.engine.conclusion import ASTRAY
 from dfo_engine.engine.repeats import IDLE, MAX_IDLE_BATCHES
 from dfo_engine.engine.runner import Request, Runner
-from dfo_engine.engine.starts.points import WORST, Judge, Point, Rank
+from dfo_engine.multistart.points import WORST, Judge, Point, Rank
 
 # A search's pace is what it has gained in this many gradients' evaluations, or rounds.
 _WINDOW = 2

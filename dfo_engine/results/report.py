@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dfo_engine.engine.limit_table import HEADER
-from dfo_engine.engine.starts.listing import first_value
 from dfo_engine.fit.uncertainty import TOGETHER
+from dfo_engine.results.limit_table import HEADER
+from dfo_engine.results.listing import first_value
 
 # Parameters that are correlated more than this trade off against each other.
 _STRONG = 0.9

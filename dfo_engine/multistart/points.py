@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.engine.constraints import Constraints
 from dfo_engine.engine.runner import Request
-from dfo_engine.engine.space import SearchSpace
+from dfo_engine.space.constraints import Constraints
+from dfo_engine.space.search_space import SearchSpace
 
 # Unless a method says otherwise, a violation below this share of an output's size is none.
 _TOLERANCE = 1e-8

@@ -12,7 +12,7 @@ from dfo_engine import _checks
 from dfo_engine._outcome import CONSTRAINT, OUTPUTS
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.constraints import Constraints, Part
+from dfo_engine.space.constraints import Constraints, Part
 
 _FORMS = "a LinearConstraint, a NonlinearConstraint or a dict such as {'type': 'ineq', 'fun': g}"
 

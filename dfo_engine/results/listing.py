@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dfo_engine._status import Status
-from dfo_engine.engine.result import Result
+from dfo_engine.results.result import Result
 
 # A table shows at most so many minima, and so many variables of each.
 _ROWS, _COLUMNS = 10, 6

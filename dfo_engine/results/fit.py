@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.engine.result import Result
 from dfo_engine.fit.misfit import Misfit
-from dfo_engine.fit.report import Report, write_report
 from dfo_engine.fit.uncertainty import assess
+from dfo_engine.results.report import Report, write_report
+from dfo_engine.results.result import Result
 
 # These are too large to print, or said better by the report.
 _NOT_SHOWN = (

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dfo_engine.engine.starts.points import Box, Judge, Point, Task, ask
-from dfo_engine.engine.starts.search import Search
+from dfo_engine.multistart.points import Box, Judge, Point, Task, ask
+from dfo_engine.multistart.search import Search
 
 #: Where the way from one point to a better one is tried. Most hills show at the first place, and
 #: the rim of a small hollow at the next few. None is a simple fraction, which a period could match.

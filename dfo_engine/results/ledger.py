@@ -9,10 +9,10 @@ import numpy as np
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.engine.history import Entry, History
-from dfo_engine.engine.outputs import Outputs
-from dfo_engine.engine.result import Result
 from dfo_engine.fit.misfit import Misfit
+from dfo_engine.results.history import Entry, History
+from dfo_engine.results.outputs import Outputs
+from dfo_engine.results.result import Result
 
 
 class Ledger:

@@ -7,13 +7,13 @@ import numpy as np
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Mask, Matrix, Vector
-from dfo_engine.engine.constraints import Constraints
-from dfo_engine.engine.history import Entry, History
-from dfo_engine.engine.ledger import Ledger
-from dfo_engine.engine.limit_table import Limit, LimitTable
-from dfo_engine.engine.outputs import Outputs
-from dfo_engine.engine.result import Result
 from dfo_engine.fit.misfit import Misfit
+from dfo_engine.results.history import Entry, History
+from dfo_engine.results.ledger import Ledger
+from dfo_engine.results.limit_table import Limit, LimitTable
+from dfo_engine.results.outputs import Outputs
+from dfo_engine.results.result import Result
+from dfo_engine.space.constraints import Constraints
 
 # Unless the method says otherwise, a violation is none below this share of its limit (or of 1, or
 # of the largest value if that is less), plus this one of the output's usual size, for rounding.

@@ -9,7 +9,7 @@ import numpy as np
 from dfo_engine import _checks
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.space import SearchSpace
+from dfo_engine.space.search_space import SearchSpace
 
 
 def read_starts(starts: Any, space: SearchSpace) -> tuple[Matrix, int]:

@@ -13,12 +13,12 @@ import numpy as np
 
 from dfo_engine._outcome import Outcome
 from dfo_engine._types import Vector
-from dfo_engine.engine.constraints import Constraints
-from dfo_engine.engine.history import Entry
-from dfo_engine.engine.outputs import Outputs
-from dfo_engine.engine.starts.listing import plain
 from dfo_engine.fit.misfit import Misfit
-from dfo_engine.fit.result import Jacobian
+from dfo_engine.results.fit import Jacobian
+from dfo_engine.results.history import Entry
+from dfo_engine.results.listing import plain
+from dfo_engine.results.outputs import Outputs
+from dfo_engine.space.constraints import Constraints
 
 FORMAT = "dfo_engine journal"
 #: Version 2 adds residuals, and version 3 outputs. A run writes the lowest that it needs.

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.engine.space import SearchSpace
-from dfo_engine.engine.starts.points import Box, Judge, Point, Rank, Task, ask
+from dfo_engine.multistart.points import Box, Judge, Point, Rank, Task, ask
+from dfo_engine.space.search_space import SearchSpace
 
 # A start is the pick of this many gradients' evaluations, or of the second among many minima ...
 _PRICE, _RUGGED_PRICE = 1, 2

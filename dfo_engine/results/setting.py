@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfo_engine._types import Vector
-from dfo_engine.engine.constraints import Constraints
-from dfo_engine.engine.series import Series
+from dfo_engine.results.series import Series
+from dfo_engine.space.constraints import Constraints
 
 
 class Setting(NamedTuple):

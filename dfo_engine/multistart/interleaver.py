@@ -18,17 +18,17 @@ import numpy as np
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.engine.constraints import Constraints
 from dfo_engine.engine.runner import Request, Runner
-from dfo_engine.engine.space import SearchSpace
-from dfo_engine.engine.starts.argument import read_starts
-from dfo_engine.engine.starts.atlas import NEAR, Atlas
-from dfo_engine.engine.starts.ground import Ground
-from dfo_engine.engine.starts.points import WORST, Box, Judge, Point, Task
-from dfo_engine.engine.starts.sampler import Sampler
-from dfo_engine.engine.starts.search import Search
 from dfo_engine.engine.stopping import failure_streak
 from dfo_engine.methods.context import Context
+from dfo_engine.multistart.argument import read_starts
+from dfo_engine.multistart.atlas import NEAR, Atlas
+from dfo_engine.multistart.ground import Ground
+from dfo_engine.multistart.points import WORST, Box, Judge, Point, Task
+from dfo_engine.multistart.sampler import Sampler
+from dfo_engine.multistart.search import Search
+from dfo_engine.space.constraints import Constraints
+from dfo_engine.space.search_space import SearchSpace
 
 # While there are new starts to try, resting searches get this share of the evaluations.
 _RESTING_SHARE = 0.1

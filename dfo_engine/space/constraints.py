@@ -9,10 +9,10 @@ import numpy as np
 
 from dfo_engine._outcome import CONSTRAINT, OUTPUTS, Reading
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.engine.names import suggest
-from dfo_engine.engine.polytope import Rows
 from dfo_engine.evaluators._wrappers import Keyed, Measured
 from dfo_engine.fit.misfit import Misfit
+from dfo_engine.space.names import suggest
+from dfo_engine.space.polytope import Rows
 
 
 class WrongLimits(ValueError):

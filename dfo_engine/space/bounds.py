@@ -9,7 +9,7 @@ from scipy.optimize import Bounds
 from dfo_engine import _checks
 from dfo_engine._types import Mask, Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.names import Names
+from dfo_engine.space.names import Names
 
 
 class Box(NamedTuple):

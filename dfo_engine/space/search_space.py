@@ -9,11 +9,11 @@ import numpy as np
 from dfo_engine import _checks
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.bounds import read_bounds
-from dfo_engine.engine.constraints import Constraints
-from dfo_engine.engine.grid import Grid
-from dfo_engine.engine.names import Names
-from dfo_engine.engine.polytope import Polytope
+from dfo_engine.space.bounds import read_bounds
+from dfo_engine.space.constraints import Constraints
+from dfo_engine.space.grid import Grid
+from dfo_engine.space.names import Names
+from dfo_engine.space.polytope import Polytope
 
 # A start that its format changes by more than this share of itself deserves a word.
 _NOTABLE_ROUNDING = 0.01

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from dfo_engine._status import Ending, Status
-from dfo_engine.engine.starts.ground import FIRST, FURTHER, SAME_VIOLATION, UNEVEN, Ground
-from dfo_engine.engine.starts.points import Box, Task
-from dfo_engine.engine.starts.search import Search
+from dfo_engine.multistart.ground import FIRST, FURTHER, SAME_VIOLATION, UNEVEN, Ground
+from dfo_engine.multistart.points import Box, Task
+from dfo_engine.multistart.search import Search
 
 #: A search within this many sizes of a minimum is near it ...
 NEAR = 0.01

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dfo_engine._types import Mask, Matrix, Vector
-from dfo_engine.engine.grid import Grid
-from dfo_engine.engine.nearest import Conflict, shortest_step
+from dfo_engine.space.grid import Grid
+from dfo_engine.space.nearest import Conflict, shortest_step
 
 _EPS = float(np.finfo(float).eps)
 # A variable below this share of its unit is rounded as if it were that large.

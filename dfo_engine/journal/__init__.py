@@ -1,0 +1,1 @@
+"""A run's record on disk, and the problem that it belongs to."""

@@ -1,0 +1,1 @@
+"""The search space: names, bounds, logarithms, grids and constraints."""
