@@ -1,6 +1,6 @@
 """What a method knows of the run that it is part of, and what it can tell that run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -59,6 +59,8 @@ class Context:
     limits: Limits | None = None
     #: The name of each variable, for messages.
     names: Sequence[str] = ()
+    #: What `report` calls, or None if nobody listens.
+    listener: Callable[[str, Mapping[str, object]], None] | None = None
 
     #: The result's ``nit``, which a method with ``counts_iterations = True`` raises.
     iterations: int = 0
@@ -74,3 +76,8 @@ class Context:
     jacobian: Matrix | None = None
     #: An ``(n, n)`` matrix whose product with a step is as long as the error in `jacobian`'s.
     jacobian_error: Matrix | None = None
+
+    def report(self, event: str, **facts: object) -> None:
+        """Say what an iteration did, for the debug log: ``report("step", radius=0.5)``."""
+        if self.listener is not None:
+            self.listener(event, facts)
