@@ -318,9 +318,8 @@ def cost_ratio(trials: Iterable[Trial], form: str = "disguised", base: str = "pl
 
 def _verdict_row(label: str, trials: Sequence[Trial], form: str) -> list[object]:
     counts = Counter(trial.verdicts[form] for trial in trials)
-    right = f"{counts['right']} ({counts['right'] / len(trials):.1%})"
-    wrong = [counts[verdict] for verdict in VERDICTS[1:]]
-    return [label, len(trials), right, *wrong, f"{cost_ratio(trials, form):.2f}"]
+    shares = [f"{counts[verdict]} ({counts[verdict] / len(trials):.1%})" for verdict in VERDICTS]
+    return [label, len(trials), *shares, f"{cost_ratio(trials, form):.2f}"]
 
 
 def report(trials: Sequence[Trial]) -> tuple[str, list[str]]:
@@ -328,6 +327,7 @@ def report(trials: Sequence[Trial]) -> tuple[str, list[str]]:
     starts = {
         "fair starts": [trial for trial in trials if not trial.draw.ones],
         "amplitudes of 1": [trial for trial in trials if trial.draw.ones],
+        "all starts": trials,
     }
     header = ["draws", "right", "false successes", "other minima", "failures", "runs over plain"]
     verdicts = [_verdict_row("plain", trials, "plain")] + [

@@ -112,6 +112,12 @@ def test_cost_ratio_is_geometric_and_leaves_out_wrong_answers():
     assert cost_ratio(trials) == pytest.approx(4)
 
 
+def test_false_successes_are_given_as_a_share_of_all_starts():
+    lines = report(run_disguises(range(7, 11), stay))[0].splitlines()
+    (line,) = (line for line in lines if line.startswith("unlimited, all starts"))
+    assert line.split()[3:8] == ["4", "0", "(0.0%)", "4", "(100.0%)"]
+
+
 def test_a_limit_that_moves_the_answer_is_noticed():
     def swayed(fun, x0, bounds=None, max_evals=None):
         return stay(fun, x0 if bounds is None else 1.01 * x0)
