@@ -16,15 +16,16 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = Path(__file__).parent.parent
-_ALGORITHM_FOLDERS = ("engine", "fit", "methods", "multistart", "results", "space", "surrogates")
+# These have no say in which points are evaluated. Any other folder counts, a new one too.
+_FRONT_ENDS = ("benchmark", "cli", "external", "plots")
 # Class attributes that Python derives from the others, or that do not affect a run.
 _BOOKKEEPING = ("__", "_abc_")
 
 
 def source_digest(package: Path) -> str:
     """Digest the source files that decide which points dfo_engine evaluates."""
-    files = sorted(p for name in _ALGORITHM_FOLDERS for p in (package / name).rglob("*.py"))
-    files += sorted(package.glob("_*.py"))
+    files = sorted(package.rglob("*.py"))
+    files = [path for path in files if path.relative_to(package).parts[0] not in _FRONT_ENDS]
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in files)).hexdigest()
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import shutil
 import subprocess
 import sys
 import types
@@ -107,18 +106,30 @@ def test_key_follows_the_settings_of_a_surrogate():
     assert len({fingerprint(engine_solver(surrogate=s)) for s in surrogates}) == len(surrogates)
 
 
-@pytest.mark.parametrize("folder", ["engine", "fit", "methods", "surrogates"])
-def test_source_digest_covers_the_algorithm(tmp_path, folder):
-    shutil.copytree(Path(dfo_engine.__file__).parent / folder, tmp_path / folder)
+@pytest.mark.parametrize(
+    ("file", "counts"),
+    [("_kernel.py", True), ("new/deep/step.py", True), ("new/plots.py", True), ("cli/a.py", False)],
+)
+def test_source_digest_covers_any_folder_but_the_front_ends(tmp_path, file, counts):
     before = source_digest(tmp_path)
-    (tmp_path / folder / "__init__.py").write_text("CHANGED = True\n")
-    assert source_digest(tmp_path) != before
+    (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / file).write_text("CHANGED = True\n")
+    assert (source_digest(tmp_path) != before) == counts
 
 
-def test_source_digest_covers_the_shared_modules(tmp_path):
-    before = source_digest(tmp_path)
-    (tmp_path / "_kernel.py").write_text("CHANGED = True\n")
-    assert source_digest(tmp_path) != before
+def test_no_code_that_the_digest_leaves_out_takes_part_in_a_run():
+    called, package = set(), Path(dfo_engine.__file__).parent
+    options = {"bounds": [(-2, 2)] * 2, "starts": 2, "max_evals": 30, "evaluator": "serial"}
+    sys.setprofile(lambda frame, *_: called.add(frame.f_code.co_filename))
+    try:
+        dfo_engine.least_squares(np.sin, [1.0, 0.5], **options)
+        dfo_engine.minimize(lambda x: x @ x, [1.0, 0.5], **options)
+    finally:
+        sys.setprofile(None)
+    ours = [Path(file) for file in called if Path(file).is_relative_to(package)]
+    folders = {file.relative_to(package).parts[0] for file in ours}
+    assert "methods" in folders
+    assert folders.isdisjoint(fingerprints._FRONT_ENDS)
 
 
 def test_engine_source_changes_our_key_and_no_peers(monkeypatch):
