@@ -6,6 +6,7 @@ from dfo_engine._scipy import scipy_method
 from dfo_engine._seeds import evaluation_seed
 from dfo_engine._status import Status
 from dfo_engine._version import __version__
+from dfo_engine.engine import history as _history  # noqa: F401  (a released attribute path)
 from dfo_engine.engine.optimizer import Optimizer
 from dfo_engine.evaluators import command as _command  # noqa: F401  (a released attribute path)
 from dfo_engine.external import CommandObjective

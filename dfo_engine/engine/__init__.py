@@ -1,1 +1,5 @@
-"""The machinery around a method: search space, budget, history, journal and result."""
+"""A run: its budget, its journal and its end, driven by an evaluator or by ask and tell."""
+
+from dfo_engine._moved import keep_former_modules
+
+keep_former_modules(__name__)

@@ -22,6 +22,8 @@ class Series(NamedTuple):
     log: bool
     #: How many rows of the data were skipped for want of a value.
     n_missing: int = 0
+    #: Whether the fit is to estimate one sigma for it.
+    is_estimated: bool = False
 
     def simulated(self, residuals: Vector) -> Vector:
         """Return the outputs that have these residuals, which are not divided by sigma."""
@@ -30,9 +32,10 @@ class Series(NamedTuple):
 
     def to_json(self) -> dict[str, Any]:
         """Return the fields, with lists for arrays."""
-        return {
-            k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._asdict().items()
-        }
+        fields = self._asdict()
+        if not self.is_estimated:
+            del fields["is_estimated"]
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in fields.items()}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
