@@ -3,7 +3,7 @@
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,13 @@ def count(name: str, value: Any) -> int:
     if number < 1 or not number.is_integer():
         raise ValueError(f"{name} is {value}; it must be a positive whole number.")
     return int(number)
+
+
+def choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raise unless `value` is one of the `choices`."""
+    if np.ndim(value) or value not in choices:
+        *others, last = map(repr, choices)
+        raise ValueError(f"{name} is {reprlib.repr(value)}; choose {', '.join(others)} or {last}.")
 
 
 def vector(name: str, value: Any) -> Vector:

@@ -1,14 +1,15 @@
 """The entry point for fits."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from dfo_engine._options import Options
 from dfo_engine.engine.driver import drive
 from dfo_engine.external import CommandObjective
-from dfo_engine.fit.misfit import Misfit
 from dfo_engine.journal.file import PathLike
 from dfo_engine.results.series import sigma_of
 
@@ -90,39 +91,10 @@ def least_squares(
         counts every call. ``covariance``, ``stderr`` and ``correlation`` say how well the data
         determine ``x``, and ``report()`` says it in words; :doc:`fitting` lists the other fields.
     """
-    series = []
+    options, series = Options.among(locals(), residuals=True), []
     if isinstance(fun, CommandObjective) and fun.comparisons:
         series = [each.series for each in fun.comparisons]
         if sigma is not None:
             raise ValueError("sigma is given beside a fun with compare; give each series its own.")
-        fun, sigma = fun._unweighted(), sigma_of(series)
-    return drive(
-        fun,
-        x0,
-        args,
-        misfit=Misfit(sigma, loss, f_scale, absolute_sigma),
-        series=series,
-        method=method,
-        surrogate=surrogate,
-        starts=starts,
-        evaluator=evaluator,
-        workers=workers,
-        bounds=bounds,
-        output_bounds=output_bounds,
-        constraints=constraints,
-        x_scale=x_scale,
-        log=log,
-        noise=noise,
-        max_evals=max_evals,
-        max_time=max_time,
-        f_target=f_target,
-        tol=tol,
-        timeout=timeout,
-        stragglers=stragglers,
-        on_error=on_error,
-        journal=journal,
-        verify_journal=verify_journal,
-        callback=callback,
-        progress=progress,
-        random_state=random_state,
-    )
+        fun, options = fun._unweighted(), replace(options, sigma=sigma_of(series))
+    return drive(fun, x0, args, options, series)

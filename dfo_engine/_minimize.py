@@ -6,6 +6,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from dfo_engine._options import Options
 from dfo_engine.engine.driver import drive
 from dfo_engine.journal.file import PathLike
 
@@ -141,32 +142,4 @@ def minimize(
     >>> result.x.round(3)
     array([ 3., -1.])
     """
-    return drive(
-        fun,
-        x0,
-        args,
-        misfit=None,
-        method=method,
-        surrogate=surrogate,
-        starts=starts,
-        evaluator=evaluator,
-        workers=workers,
-        bounds=bounds,
-        output_bounds=output_bounds,
-        constraints=constraints,
-        x_scale=x_scale,
-        log=log,
-        noise=noise,
-        max_evals=max_evals,
-        max_time=max_time,
-        f_target=f_target,
-        tol=tol,
-        timeout=timeout,
-        stragglers=stragglers,
-        on_error=on_error,
-        journal=journal,
-        verify_journal=verify_journal,
-        callback=callback,
-        progress=progress,
-        random_state=random_state,
-    )
+    return drive(fun, x0, args, Options.among(locals()))

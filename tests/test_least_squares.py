@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*evaluation failed")
 T = np.linspace(0, 5, 25)
 TRUE, START = np.array([3.0, 0.7]), [1.0, 1.0]
 SIGMA = 0.02 + 0.01 * T
-SAMPLE = Path(__file__).parent / "engine" / "format-2.jsonl"
+SAMPLE = Path(__file__).parent / "journal" / "format-2.jsonl"
 
 
 def model(t, a, k):

@@ -4,24 +4,26 @@ import contextlib
 import functools
 import math
 import reprlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from dfo_engine._options import Options
 from dfo_engine._outcome import Outcome
 from dfo_engine._pace import Pace
 from dfo_engine._types import Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.intake import TurnedComplex
 from dfo_engine.engine.progress import Bar, progress_bar
 from dfo_engine.engine.run import Run
+from dfo_engine.engine.scorer import TurnedComplex
 from dfo_engine.engine.verify import verify
 from dfo_engine.evaluators._objective import describe
-from dfo_engine.evaluators._wrappers import Keyed, VectorValued
 from dfo_engine.evaluators.base import Pool
 from dfo_engine.evaluators.resolve import resolve_evaluator
 from dfo_engine.journal.problem import Problem
+from dfo_engine.results.series import Series
 from dfo_engine.space.constraints import WrongLimits
 from dfo_engine.space.grid import Grid
 
@@ -32,52 +34,31 @@ def drive(
     fun: Callable[..., Any],
     x0: Any,
     args: Any,
-    *,
-    evaluator: Any,
-    workers: int | None,
-    timeout: float | str | None,
-    stragglers: str,
-    verify_journal: bool,
-    on_error: str,
-    progress: bool | None,
-    **options: Any,
+    options: Options,
+    series: Sequence[Series] = (),
 ) -> OptimizeResult:
-    """Check the options that concern evaluation, and run to the end; `options` are `Run`'s."""
+    """Have an evaluator take a run to its end. A fit may know the `series` that `fun` compares."""
     if not callable(fun):
         raise TypeError(f"fun is {reprlib.repr(fun)}; it must be a function of x.")
-    if on_error not in ("skip", "raise"):
-        raise ValueError(f"on_error is {on_error!r}; choose 'skip' or 'raise'.")
-    if progress not in (None, True, False):
-        raise ValueError(f"progress is {progress!r}; choose True, False or None.")
-    if verify_journal not in (True, False):
-        raise ValueError(f"verify_journal is {verify_journal!r}; choose True or False.")
-    if verify_journal and options["journal"] is None:
-        raise ValueError("verify_journal is True, but there is no journal; give journal a path.")
-    pace = Pace(timeout, stragglers)
-    evaluator, workers = resolve_evaluator(evaluator, workers, timeout, fun)
+    pace = Pace(options.timeout, options.stragglers)
+    evaluator, workers = resolve_evaluator(options.evaluator, options.workers, options.timeout, fun)
     args = args if isinstance(args, tuple) else (args,)
     names = getattr(fun, "names", None)
     has_names = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
     grid = getattr(fun, "grid", None)
     run = Run(
         x0,
+        replace(options, workers=workers),
         names=list(names or ()) if has_names else None,
-        problem=Problem(fun, args, has_names, is_verified=verify_journal),
+        problem=Problem(fun, args, has_names, is_verified=options.verify_journal),
         grid=grid if isinstance(grid, Grid) else None,
-        workers=workers,
-        **options,
+        series=series,
     )
-    called = Keyed(fun, run.ledger.names) if run.names.keyed else fun
-    if run.constraints is not None and run.constraints.is_measured:
-        keys = run.ledger.names if run.names.keyed else None
-        called = run.constraints.wrap(called, run.ledger.misfit, keys)
-    elif run.ledger.misfit is not None:
-        called = VectorValued(called)
     pace.note(entry.duration for _, _, entry in run.successes())
-    open_pool = functools.partial(evaluator.open, called, args, pace)
-    if verify_journal:
-        verify(run, options["journal"], open_pool)
-    return Driver(run, on_error).finish(open_pool, progress)
+    open_pool = functools.partial(evaluator.open, run.wrap(fun), args, pace)
+    if options.verify_journal:
+        verify(run, options.journal, open_pool)
+    return Driver(run, options.on_error).finish(open_pool, options.progress)
 
 
 class Driver:
@@ -137,14 +118,14 @@ class Driver:
 
         for row, returned in self._in_turn(pool.evaluate(points, keep_going, run.seeds())):
             try:
-                run.intake.check([("fun returned", returned)])
+                run.scorer.check([("fun returned", returned)])
             except TurnedComplex as error:
                 returned = Outcome(math.nan, "error", returned.duration, describe(error), "", error)
             except WrongLimits as error:
                 refusals.append(error)
-                run.set_aside(row, *run.intake.score(returned))
+                run.set_aside(row, *run.scorer.score(returned))
                 continue
-            outcome, kept = run.intake.score(returned)
+            outcome, kept = run.scorer.score(returned)
             if outcome.kind == "ok":
                 run.record(row, outcome, kept)
             else:
@@ -163,7 +144,7 @@ class Driver:
         for row, outcome in outcomes:
             waiting[row] = outcome
             for k in sorted(waiting):
-                if k == 0 or not self._run.intake.would_turn_complex(waiting[k]):
+                if k == 0 or not self._run.scorer.would_turn_complex(waiting[k]):
                     yield k, waiting.pop(k)
         yield from sorted(waiting.items())
 

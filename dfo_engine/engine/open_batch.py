@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from dfo_engine._types import Matrix
-from dfo_engine.engine.runner import Request
 from dfo_engine.results.history import Entry
+from dfo_engine.search.runner import Request
 
 
 @dataclass

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from dfo_engine._options import Options
 from dfo_engine._outcome import Outcome, as_number, as_residuals, returned
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
 from dfo_engine.engine.run import Run
 from dfo_engine.evaluators._objective import Objective
-from dfo_engine.fit.misfit import Misfit
+from dfo_engine.evaluators._wrappers import Measured
 from dfo_engine.journal.file import PathLike
 
 
@@ -61,32 +62,7 @@ class Optimizer:
         callback: Callable[..., Any] | None = None,
         random_state: Any = 0,
     ) -> None:
-        misfit = Misfit(sigma, loss, f_scale, absolute_sigma)
-        if not residuals and (sigma is not None or loss != "linear" or absolute_sigma):
-            raise ValueError("sigma and loss apply to a fit; pass residuals=True as well.")
-        if method is None:
-            method = "gauss-newton" if residuals else "quasi-newton"
-        self._run = Run(
-            x0,
-            misfit=misfit if residuals else None,
-            method=method,
-            surrogate=surrogate,
-            starts=starts,
-            workers=workers,
-            bounds=bounds,
-            output_bounds=output_bounds,
-            constraints=constraints,
-            x_scale=x_scale,
-            log=log,
-            noise=noise,
-            max_evals=max_evals,
-            max_time=max_time,
-            f_target=f_target,
-            tol=tol,
-            journal=journal,
-            callback=callback,
-            random_state=random_state,
-        )
+        self._run = Run(x0, Options.among(locals()))
 
     @property
     def done(self) -> bool:
@@ -126,13 +102,13 @@ class Optimizer:
             values = self._paired(values, outputs)
         sources = [f"values[{k}] of tell is" for k in range(count)]
         outcomes = list(map(self._outcome, range(count), self._run.ask(), values, sources))
-        self._run.intake.check(
+        self._run.scorer.check(
             (f"point {k} of tell has" if each.outputs else sources[k], each)
             for k, each in enumerate(outcomes)
         )
         try:
             for row, outcome in enumerate(outcomes):
-                self._run.record(row, *self._run.intake.score(outcome))
+                self._run.record(row, *self._run.scorer.score(outcome))
             self._run.proceed()
         except BaseException as error:  # the method's generator cannot be resumed
             self._run.interrupt(error)
@@ -171,11 +147,12 @@ class Optimizer:
 
     def _outcome(self, row: int, x: Vector, told: Any, source: str) -> Outcome:
         """Read what was told of a point, and add its nonlinear constraints."""
-        run, misfit = self._run, self._run.ledger.misfit
-        if run.constraints is None or not run.constraints.is_measured:
-            return returned((as_number if misfit is None else as_residuals)(told, source))
-        keys = run.ledger.names if run.names.keyed else None
-        measured = run.constraints.wrap(lambda x: told, misfit, keys)
+        run = self._run
+        measured = run.wrap(lambda x: told)
+        if not isinstance(measured, Measured):
+            return returned(
+                (as_number if run.ledger.misfit is None else as_residuals)(told, source)
+            )
         measured.split(told, source)  # a wrong form is the caller's to mend, and no failed point
         outcome = Objective(measured, ()).evaluate(x)
         if outcome.error is not None and run.is_start(row):

@@ -5,14 +5,14 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from dfo_engine._status import Ending
-from dfo_engine.engine import conclusion
-from dfo_engine.engine.runner import Runner
 from dfo_engine.multistart.interleaver import Interleaver
-from dfo_engine.multistart.tally import Tally
+from dfo_engine.multistart.summary import Summary
 from dfo_engine.results.fit import Jacobian, describe_fit
 from dfo_engine.results.ledger import Ledger
 from dfo_engine.results.listing import fields_of
 from dfo_engine.results.setting import Setting
+from dfo_engine.search import conclusion
+from dfo_engine.search.runner import Runner
 from dfo_engine.space.search_space import SearchSpace
 
 
@@ -23,7 +23,7 @@ class Reporter:
         self, ledger: Ledger, runner: Runner | Interleaver, space: SearchSpace, setting: Setting
     ) -> None:
         self._ledger, self._runner, self._space, self._setting = ledger, runner, space, setting
-        self._tally: Tally | None = None
+        self._summary: Summary | None = None
         #: How many evaluations an earlier call made.
         self.n_from_journal = 0
 
@@ -32,8 +32,8 @@ class Reporter:
         runner = self._runner
         if not isinstance(runner, Interleaver):
             return conclusion.conclude(ending, self._ledger, runner.space, runner.context)
-        self._tally = Tally(runner, self._ledger, ending)
-        return self._tally.ending or ending
+        self._summary = Summary(runner, self._ledger, ending)
+        return self._summary.ending or ending
 
     def whole(self, ending: Ending | None) -> OptimizeResult:
         """Return the result, with a fit's error bars."""
@@ -59,11 +59,11 @@ class Reporter:
 
     def jacobian(self, ending: Ending | None) -> Jacobian | None:
         """Return the Jacobian of the search that is reported."""
-        own = ending if self._tally is None else self._tally.own_ending
+        own = ending if self._summary is None else self._summary.own_ending
         return conclusion.jacobian(own, self._ledger, self._runner.space, self._runner.context)
 
     def _minima(self) -> dict[str, Any]:
         if not isinstance(self._runner, Interleaver):
             return fields_of(None, None, None, is_fit=False)
-        records = (self._tally or Tally(self._runner, self._ledger, None)).records()
+        records = (self._summary or Summary(self._runner, self._ledger, None)).records()
         return fields_of(*records, self._space.names.listed, self._ledger.misfit is not None)

@@ -9,20 +9,20 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from dfo_engine import _checks
+from dfo_engine._options import Options
 from dfo_engine._outcome import Outcome
 from dfo_engine._seeds import seeds_at
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
-from dfo_engine.engine.intake import Intake
 from dfo_engine.engine.open_batch import OpenBatch
 from dfo_engine.engine.recorder import Recorder
-from dfo_engine.engine.repeats import Repeats
 from dfo_engine.engine.reporter import Reporter
-from dfo_engine.engine.runner import Request, Runner
+from dfo_engine.engine.scorer import Scorer
 from dfo_engine.engine.stopping import StopRules
+from dfo_engine.evaluators._wrappers import Keyed, Measured, VectorValued
 from dfo_engine.fit.misfit import Misfit
-from dfo_engine.journal.file import Journal, PathLike
+from dfo_engine.journal.file import Journal
 from dfo_engine.journal.lines import Record, header_fields, weights_fields
 from dfo_engine.journal.problem import Problem
 from dfo_engine.multistart.interleaver import Interleaver
@@ -32,6 +32,8 @@ from dfo_engine.results.ledger import Ledger
 from dfo_engine.results.outputs import Outputs
 from dfo_engine.results.series import Series
 from dfo_engine.results.setting import Setting
+from dfo_engine.search.repeats import Repeats
+from dfo_engine.search.runner import Request, Runner
 from dfo_engine.space.constraint_arguments import read_constraints
 from dfo_engine.space.grid import Grid
 from dfo_engine.space.search_space import SearchSpace
@@ -40,62 +42,46 @@ from dfo_engine.space.search_space import SearchSpace
 class Run:
     """What `Optimizer` and the driver both hold: `ask`, `record` each point, then `proceed`.
 
-    The options are those of `minimize`. A fit has a `misfit`, and `problem` has what a journal
-    can record of the objective, which may have `names`, a `grid` and the `series` that it fits.
+    `problem` has what a journal can record of the objective, which may have `names`, a `grid` and
+    the `series` that it fits.
     """
 
     def __init__(
         self,
         x0: Any,
+        options: Options,
         *,
-        misfit: Misfit | None,
         names: list[str] | None = None,
         problem: Problem | None = None,
         grid: Grid | None = None,
         series: Sequence[Series] = (),
-        method: Any,
-        surrogate: Any,
-        starts: Any,
-        workers: int | None,
-        bounds: Any,
-        output_bounds: Any,
-        constraints: Any,
-        x_scale: Any,
-        log: Any,
-        noise: float | None,
-        max_evals: int | None,
-        max_time: float | None,
-        f_target: float | None,
-        tol: float | None,
-        journal: PathLike | None,
-        callback: Callable[..., Any] | None,
-        random_state: Any,
     ) -> None:
-        self.constraints = limits = read_constraints(output_bounds, constraints)
-        self._space = space = SearchSpace(x0, bounds, x_scale, log, names, grid, limits)
+        misfit = None
+        if options.residuals:
+            misfit = Misfit(options.sigma, options.loss, options.f_scale, options.absolute_sigma)
+        self.constraints = limits = read_constraints(options.output_bounds, options.constraints)
+        self._space = space = SearchSpace(
+            x0, options.bounds, options.x_scale, options.log, names, grid, limits
+        )
         self.names, names = space.names, space.names.listed
         self._setting = Setting(space.lower, space.upper, space.log, series, limits)
         has_repeats = grid is not None and grid.is_coarse and not grid.repeats
         self._repeats = Repeats() if has_repeats else None
         self._misfit, self._problem = misfit, problem or Problem()
-        self._workers = 1 if workers is None else _checks.count("workers", workers)
+        self._workers = 1 if options.workers is None else _checks.count("workers", options.workers)
         n = int(space.free.sum())
         loss = None if misfit is None else misfit.loss
-        one = Runner(
-            space, method, surrogate, self._workers, tol, noise, random_state, loss, limits
-        )
+        one, starts = Runner(space, options, self._workers, loss, limits), options.starts
         self._runner = one if starts is None else Interleaver(one, starts, self._workers, limits)
         #: How many searches there are to be.
         self.searches = self._runner.count if isinstance(self._runner, Interleaver) else 1
-        self.rules = StopRules(
-            n, self._workers, self.searches, max_evals, max_time, f_target, callback
-        )
+        self.rules = StopRules(options, n, self._workers, self.searches)
         books = (space.x0, names, misfit, None if misfit is None else Outputs())
         self.ledger = Ledger(*books)
         if limits is not None:
             self.ledger = ConstrainedLedger(*books, limits, judges_rows=space.polytope is None)
             self._problem.include(limits.functions)
-        self.intake = Intake(self.ledger, limits)
+        self.scorer = Scorer(self.ledger, limits)
         self._reporter = Reporter(self.ledger, self._runner, space, self._setting)
         #: Why the run ended, once it has.
         self.ending: Ending | None = None
@@ -107,10 +93,10 @@ class Run:
 
         self._recorder: Recorder | None = None
         file = None
-        if journal is not None:
+        if options.journal is not None:
             kind = (misfit is not None, limits is not None and limits.is_measured)
             header = header_fields(space.given, names, self._problem.header(), *kind)
-            file = Journal(journal, header, self._problem.is_verified)
+            file = Journal(options.journal, header, self._problem.is_verified)
         try:
             if file is not None:
                 self._resume(file)
@@ -124,6 +110,24 @@ class Run:
     def nfev(self) -> int:
         """The evaluations so far, those of the open batch included."""
         return len(self.ledger.entries) + len(self._batch.finished)
+
+    def wrap(self, fun: Callable[..., Any]) -> Callable[..., Any]:
+        """Return `fun` as an evaluator must call it: of an array, and with the constraints."""
+
+        def keyed(function: Callable[..., Any]) -> Callable[..., Any]:
+            return Keyed(function, self.ledger.names) if self.names.keyed else function
+
+        limits, misfit = self.constraints, self._misfit
+        if limits is None or not limits.is_measured:
+            return keyed(fun) if misfit is None else VectorValued(keyed(fun))
+        return Measured(
+            keyed(fun),
+            {label: (keyed(each), args) for label, (each, args) in limits.functions.items()},
+            is_fit=misfit is not None,
+            paired=limits.form is not None,
+            wanted=limits.limited if limits.form == "dict" else None,
+            left_out=None if misfit is None else misfit.missing,
+        )
 
     def ask(self) -> Matrix:
         """Return the points of the open batch that are still to be evaluated."""
@@ -148,7 +152,7 @@ class Run:
         return self.searches == 1 and batch.request.purposes[batch.pending[row]] == "start"
 
     def record(self, row: int, outcome: Outcome, kept: int | None, *, durable: bool = True) -> None:
-        """Keep what `intake` made of the outcome for one row of `ask`."""
+        """Keep what `scorer` made of the outcome for one row of `ask`."""
         request, slot = self._batch.request, self._batch.pending[row]
         entry = self._batch.finished[slot] = Entry.of(
             outcome,
@@ -242,7 +246,7 @@ class Run:
             return self._runner.send(None)
         if self._repeats is not None:
             answers = self._repeats.complete(answers)
-        return self._runner.send(*self.intake.answers(self._asked, answers))
+        return self._runner.send(*self.scorer.answers(self._asked, answers))
 
     def _replaying(self) -> bool:
         """Say whether the run is known to have gone on from here, so that nothing may stop it."""
@@ -305,7 +309,7 @@ class Run:
         if recorder.broke_down or (start is not None and not self._space.contains(start[0])):
             self._restart()
         elif start is not None:
-            self._runner.start(*self.intake.known(start))
+            self._runner.start(*self.scorer.known(start))
 
     def _restart(self) -> None:
         """Keep every record, and start the method again from the best point."""
@@ -315,7 +319,7 @@ class Run:
         self._recall()
         start = (ledger.best_x, ledger.best_fun) if ledger.best_fun < math.inf else None
         self._recorder.restart(start)
-        self._runner.start(*self.intake.known(start))
+        self._runner.start(*self.scorer.known(start))
         self._number = 0
         if (ending := self.rules.from_values(ledger, None)) is not None:
             self.end(ending)

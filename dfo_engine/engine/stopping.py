@@ -8,18 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from dfo_engine import _checks
+from dfo_engine._options import Options
 from dfo_engine._status import Ending, Status
 from dfo_engine.results.history import Entry
 from dfo_engine.results.ledger import Ledger
+from dfo_engine.search.runner import failure_streak
 
 # The default budget, in gradients or full rounds, whichever is larger. Most runs converge sooner.
 _DEFAULT_GRADIENTS = 500
-# A streak of failures must outlast a whole stencil, its retry and a line search ...
-_SPARE_FAILURES = 30
-# ... and this many rounds, since one wide batch can lie wholly in a forbidden region.
-_FAILED_ROUNDS = 10
-# With several starts, one such streak ends only its search, and so many end the run.
+# With several starts, a streak of failures ends only its search, and so many end the run.
 _FAILED_SEARCHES = 4
 # A fall of this many times the first values' size is no minimum that anyone is looking for.
 _UNBOUNDED = 1e50
@@ -27,34 +24,16 @@ _UNBOUNDED = 1e50
 _CALLBACK = Ending(Status.CALLBACK, "Stopped by the callback.")
 
 
-def failure_streak(n: int, workers: int) -> int:
-    """Return how many failures in a row end a search."""
-    return max(2 * n + _SPARE_FAILURES, _FAILED_ROUNDS * workers)
-
-
 class StopRules:
     """Decides between batches whether the run ends."""
 
-    def __init__(
-        self,
-        n: int,
-        workers: int,
-        searches: int,
-        max_evals: Any,
-        max_time: Any,
-        f_target: Any,
-        callback: Any,
-    ) -> None:
+    def __init__(self, options: Options, n: int, workers: int, searches: int) -> None:
         #: Whether the budget is the user's own, and so says something of the run's length.
-        self.has_own_budget = max_evals is not None
-        if max_evals is None:
-            max_evals = _DEFAULT_GRADIENTS * max(searches * (n + 1), workers)
-        self.max_evals = _checks.count("max_evals", max_evals)
-        self._max_time = math.inf
-        if max_time is not None:
-            self._max_time = _checks.positive("max_time", max_time, or_inf=True)
-        self._f_target = -math.inf if f_target is None else _checks.real("f_target", f_target)
-        self._callback = adapt_callback(callback)
+        self.has_own_budget = options.max_evals is not None
+        self.max_evals = options.max_evals or _DEFAULT_GRADIENTS * max(searches * (n + 1), workers)
+        self._max_time = options.max_time or math.inf
+        self._f_target = -math.inf if options.f_target is None else options.f_target
+        self._callback = adapt_callback(options.callback)
         self._has_one_start, self._max_streak = searches == 1, failure_streak(n, workers)
         if searches > 1:
             self._max_streak = _FAILED_SEARCHES * self._max_streak + searches

@@ -38,7 +38,7 @@ class _Slot:
 
 
 class Children:
-    """A crew of at least `size` processes that each hold the objective, for use by one thread."""
+    """At least `size` processes that each hold the objective, for use by one thread."""
 
     def __init__(self, payload: bytes, size: int, threads: int, watched: bool) -> None:
         #: The jobs that wait for a child. There will be a child for each.

@@ -34,7 +34,7 @@ MAX_COPIES = 3
 PATIENCE = 0.25
 
 
-class Crew(Protocol):
+class Backend(Protocol):
     """Workers that take jobs."""
 
     def offer(self, job: Job, alone: bool) -> bool:
@@ -60,10 +60,10 @@ class _Point:
 
 
 class Dispatcher:
-    """The pool of one run, on any crew."""
+    """The pool of one run, on any backend."""
 
-    def __init__(self, crew: Crew, pace: Pace) -> None:
-        self._crew = crew
+    def __init__(self, backend: Backend, pace: Pace) -> None:
+        self._backend = backend
         self._pace = pace
         self._tickets = count()
         self._waiting: deque[_Point] = deque()
@@ -89,7 +89,7 @@ class Dispatcher:
                 return
             due = min(self._stop_late(), self._race() if going and not waiting else math.inf)
             patience = min(max(due - monotonic(), 0.0), PATIENCE)
-            for ticket, news in self._crew.wait(patience, len(waiting)):
+            for ticket, news in self._backend.wait(patience, len(waiting)):
                 point = self._running.get(ticket)
                 if point and (outcome := self._hear(point, ticket, news)):
                     self._abandon(list(point.jobs))
@@ -99,13 +99,13 @@ class Dispatcher:
 
     def _start(self, point: _Point) -> bool:
         job = Job(next(self._tickets), point.encoded, point.seed)
-        if taken := self._crew.offer(job, point.losses >= LOSSES_TO_RUN_ALONE):
+        if taken := self._backend.offer(job, point.losses >= LOSSES_TO_RUN_ALONE):
             self._running[job.ticket], point.jobs[job.ticket] = point, math.inf
         return taken
 
     def _abandon(self, tickets: list[int]) -> None:
         if tickets:
-            self._crew.stop(tickets)
+            self._backend.stop(tickets)
         for ticket in tickets:
             del self._running[ticket]
             self._late.pop(ticket, None)
@@ -117,7 +117,7 @@ class Dispatcher:
         ends = {t: p.jobs[t] + limit for t, p in self._running.items() if t not in self._late}
         now = monotonic()
         if late := [ticket for ticket, end in ends.items() if end <= now]:
-            self._crew.stop(late)
+            self._backend.stop(late)
             self._late.update(dict.fromkeys(late, limit))
         return min((end for end in ends.values() if end > now), default=math.inf)
 

@@ -97,7 +97,7 @@ class DaskEvaluator(Evaluator):
         payload = cache(lambda share: pack(objective, (self._workers or 2) if share else 1, share))
         payload(True)  # to refuse what cannot be sent before anything starts
 
-        from dfo_engine.evaluators._dask.crew import DaskCrew
+        from dfo_engine.evaluators._dask.backend import DaskBackend
         from dfo_engine.evaluators._dask.local import local_cluster
 
         with ExitStack() as stack:
@@ -106,8 +106,8 @@ class DaskEvaluator(Evaluator):
                 client, spread = stack.enter_context(local_cluster(self.workers))
             _check_usable(client)
             cap = self._workers or sys.maxsize
-            crew = DaskCrew(client, payload, pace, cap, self._isolate, spread)
-            yield Dispatcher(stack.enter_context(closing(crew)), pace)
+            backend = DaskBackend(client, payload, pace, cap, self._isolate, spread)
+            yield Dispatcher(stack.enter_context(closing(backend)), pace)
 
 
 def _check_usable(client: "Client") -> None:

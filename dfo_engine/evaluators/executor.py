@@ -84,8 +84,8 @@ class ExecutorEvaluator(Evaluator):
     def _open(self, objective: Objective, pace: Pace) -> Iterator[Pool]:
         payload = _payload_for(self._executor, objective, self._at_once)
         with ExitStack() as stack:
-            crew = _ExecutorCrew(self._executor, objective, payload, self._at_once, stack)
-            pool = Dispatcher(crew, pace)
+            backend = _ExecutorBackend(self._executor, objective, payload, self._at_once, stack)
+            pool = Dispatcher(backend, pace)
             yield LimitedPool(pool, thread_share(self._at_once)) if payload is None else pool
 
 
@@ -103,7 +103,7 @@ def _payload_for(executor: Executor, objective: Objective, width: int) -> bytes 
         raise
 
 
-class _ExecutorCrew:
+class _ExecutorBackend:
     """The slots of an executor."""
 
     def __init__(

@@ -25,8 +25,6 @@ class Misfit:
         if self.sigma is not None and np.isinf(self.sigma).any():
             self.missing = np.isinf(self.sigma)
             self.loss.left_out = int(self.missing.sum())
-        if absolute_sigma not in (True, False):
-            raise ValueError(f"absolute_sigma is {absolute_sigma!r}; choose True or False.")
         self.absolute_sigma = bool(absolute_sigma)
 
     def left_out(self, m: int) -> Mask:

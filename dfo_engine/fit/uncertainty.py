@@ -128,11 +128,11 @@ def _invert(
         return np.zeros((n, n)), np.zeros((n, n), bool), 0
     _, values, axes = np.linalg.svd(jacobian / norms @ ways, full_matrices=m < count)
     values, axes = np.append(values, np.zeros(count - len(values))), axes @ ways.T
-    blur = np.maximum(np.linalg.norm(axes @ (error / norms).T, axis=1), _LEAST_ERROR)
-    seen = values > _RESOLVED * blur
+    errors = np.maximum(np.linalg.norm(axes @ (error / norms).T, axis=1), _LEAST_ERROR)
+    seen = values > _RESOLVED * errors
     root = axes[seen] / values[seen, None] / norms
-    # The Jacobian's error also turns the unseen directions, by about blur over the next value.
-    turn = blur[~seen].max(initial=0.0) * np.linalg.norm(root * norms, axis=0)
+    # The Jacobian's error also turns the unseen directions, by about itself over the next value.
+    turn = errors[~seen].max(initial=0.0) * np.linalg.norm(root * norms, axis=0)
     shares = np.linalg.norm(axes[~seen], axis=0)
     involved = shares > np.minimum(np.maximum(turn, _INVOLVED**2), 0.5 / np.sqrt(n))
     overlap = np.abs(axes[~seen].T @ axes[~seen]) > _INVOLVED * np.outer(shares, shares)

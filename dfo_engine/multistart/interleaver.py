@@ -3,7 +3,7 @@
 Each search is a task, and a round takes points from the tasks in this order until it is full:
 
 1. searches that are gaining fast, the lowest first, and the checks of those that have ended;
-2. resting searches, whose pace promises little, up to their share of all evaluations;
+2. resting searches, whose pace gains little, up to their share of all evaluations;
 3. new searches, and the sample from which their starts are picked;
 4. the other resting searches.
 
@@ -18,15 +18,14 @@ import numpy as np
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.engine.runner import Request, Runner
-from dfo_engine.engine.stopping import failure_streak
 from dfo_engine.methods.context import Context
+from dfo_engine.multistart.archive import NEAR, Archive
 from dfo_engine.multistart.argument import read_starts
-from dfo_engine.multistart.atlas import NEAR, Atlas
-from dfo_engine.multistart.ground import Ground
-from dfo_engine.multistart.points import WORST, Box, Judge, Point, Task
+from dfo_engine.multistart.hill_valley import HillValley
+from dfo_engine.multistart.points import WORST, Box, Point, Ranker, Task
 from dfo_engine.multistart.sampler import Sampler
 from dfo_engine.multistart.search import Search
+from dfo_engine.search.runner import Request, Runner, failure_streak
 from dfo_engine.space.constraints import Constraints
 from dfo_engine.space.search_space import SearchSpace
 
@@ -88,9 +87,9 @@ class Interleaver:
     ) -> None:
         """Begin afresh. A `known` point gets a search of its own if no other does as well."""
         space, self._patience = self._runner.space, failure_streak(self._n, self._workers)
-        self.judge = judge = Judge(self._constraints, space)
-        self.atlas = Atlas(self.box, Ground(self.box, judge, self._descend))
-        self._sampler = Sampler(space, self.box, judge, self._drawn, self.seed, 2 * self._patience)
+        self.ranker = ranker = Ranker(self._constraints, space)
+        self.archive = Archive(self.box, HillValley(self.box, ranker, self._descend))
+        self._sampler = Sampler(space, self.box, ranker, self._drawn, self.seed, 2 * self._patience)
         #: In the order in which they began. Those in `extra` are beyond `count`.
         self.searches: list[Search] = []
         self.extra: set[Search] = set()
@@ -102,8 +101,8 @@ class Interleaver:
         self._nfev = self._served = self._outputs = self._room = 0
         self._share = max(self._workers // self.count, 1)
         # The best point of all, which a sample, a check or an earlier run may have found.
-        self._stray = None if known is None else Point(*known, outputs, limited)
-        judge.note([self._stray] if self._stray else [])
+        self._incumbent = None if known is None else Point(*known, outputs, limited)
+        ranker.note([self._incumbent] if self._incumbent else [])
         for x in self._given:
             self._launch(Point(x, math.nan))
         #: The search whose context stands for the run's.
@@ -135,8 +134,8 @@ class Interleaver:
         """Hand out the answers to the last batch, and return the next."""
         if values is not None:
             self._hand_out(values, outputs, limited)
-        if not self._fill() and not (self._follow_stray() and self._fill()):
-            self.is_finished, minima = True, self.atlas.minima()
+        if not self._fill() and not (self._follow_incumbent() and self._fill()):
+            self.is_finished, minima = True, self.archive.minima()
             if not minima:
                 return Ending(Status.FAILURES, "Stopped: the evaluation at every start failed.")
             assert minima[0].best.ending is not None
@@ -153,10 +152,12 @@ class Interleaver:
         points = list(map(Point, asked, values.tolist(), *rows))
         self._nfev += len(points)
         self._outputs = 0 if outputs is None else outputs.shape[1]
-        if self.judge.note(points):
+        if self.ranker.note(points):
             for search in self.searches:
                 search.review()
-        self._stray = min([self._stray, *points] if self._stray else points, key=self.judge.rank)
+        self._incumbent = min(
+            [self._incumbent, *points] if self._incumbent else points, key=self.ranker.rank
+        )
         running = sum(s.ending is None and s not in self._waiting for s in self.searches)
         self._share = max(self._workers // max(running + self._sampler.left, 1), 1)
         for job, part in self._round:
@@ -217,7 +218,7 @@ class Interleaver:
         for _ in range(min(count, self._sampler.left)):
             settled = (s for s in self.searches if s.ending is not None or s in self._resting)
             ranked = sorted((s for s in settled if s.rank < WORST), key=lambda s: s.rank)
-            self._sampler.survey([(search.point.x, search.rank) for search in ranked])
+            self._sampler.choose_kind([(search.point.x, search.rank) for search in ranked])
             if (start := self._sampler.pick()) is not None:
                 yield self._launch(start)
                 continue
@@ -231,14 +232,14 @@ class Interleaver:
     def _launch(self, start: Point) -> _Job:
         space = self._runner.space.moved_to(start.x, None if math.isnan(start.value) else _UNIT)
         runner = self._runner.fork(space, self._share, len(self.searches))
-        self.searches.append(search := Search(runner, self.judge, start, self._patience))
+        self.searches.append(search := Search(runner, self.ranker, start, self._patience))
         self._jobs.append(_Job(self._run(search), search))
         return self._jobs[-1]
 
     def _descend(self, start: Point) -> Search:
         space, workers = self._runner.space.moved_to(start.x, _UNIT), min(self._share, self._n + 1)
         runner = self._runner.fork(space, workers, 0, default_method=True)
-        return Search(runner, self.judge, start, self._patience)
+        return Search(runner, self.ranker, start, self._patience)
 
     def _run(self, search: Search) -> Task[None]:
         """Take a search to its end, and file that."""
@@ -258,13 +259,13 @@ class Interleaver:
                     yield None
                 self._waiting.remove(search)
             if search.ending is None:
-                yield from self.atlas.intercept(search)
+                yield from self.archive.intercept(search)
             if search.ending is None and search.is_slow(min(search.rank, self.leader.rank)):
                 self._resting.add(search)
             else:
                 self._resting.discard(search)
         if not search.has_joined:
-            yield from self.atlas.file(search)
+            yield from self.archive.file(search)
 
     def _ahead_of(self, search: Search) -> Search | None:
         """Return a running search that is near this one, and lower."""
@@ -274,16 +275,16 @@ class Interleaver:
     def _is_behind(self, search: Search, other: Search) -> bool:
         return other.rank < search.rank and self.box.distance(search.point.x, other.point.x) <= NEAR
 
-    def _follow_stray(self) -> bool:
+    def _follow_incumbent(self) -> bool:
         """Search from the best point of all, if no search has come as low."""
-        stray, self._stray = self._stray, None
+        incumbent, self._incumbent = self._incumbent, None
         best = min(self.searches, key=lambda search: search.lowest)
-        if stray is None or not best.is_above(self.judge.rank(stray, best.tolerance)):
+        if incumbent is None or not best.is_above(self.ranker.rank(incumbent, best.tolerance)):
             return False
         self._share = self._workers
-        near = (s for s in self.searches if self.box.distance(stray.x, s.point.x) <= NEAR)
+        near = (s for s in self.searches if self.box.distance(incumbent.x, s.point.x) <= NEAR)
         earlier = min((search.decrease for search in near), default=0.0)
-        self._launch(stray)
+        self._launch(incumbent)
         self.searches[-1].earlier_decrease = earlier
         self.extra.add(self.searches[-1])
         return True

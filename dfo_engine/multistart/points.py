@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.engine.runner import Request
+from dfo_engine.search.runner import Request
 from dfo_engine.space.constraints import Constraints
 from dfo_engine.space.search_space import SearchSpace
 
@@ -47,7 +47,7 @@ def ask(points: Matrix, purpose: str) -> Task[list[Point]]:
     return (yield Request(points, [purpose] * len(points))) if len(points) else []
 
 
-class Judge:
+class Ranker:
     """Ranks points, with each violation in units of the largest value of its output so far."""
 
     def __init__(self, constraints: Constraints | None, space: SearchSpace) -> None:

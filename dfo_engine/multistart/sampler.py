@@ -15,18 +15,18 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.multistart.points import Box, Judge, Point, Rank, Task, ask
+from dfo_engine.multistart.points import Box, Point, Rank, Ranker, Task, ask
 from dfo_engine.space.search_space import SearchSpace
 
 # A start is the pick of this many gradients' evaluations, or of the second among many minima ...
-_PRICE, _RUGGED_PRICE = 1, 2
+_SAMPLE, _RUGGED_SAMPLE = 1, 2
 # ... and the sample for so many starts is drawn before the first is picked.
 _FIRST = 4
 # A better point is nearby within this share of the sample's spacing, or for a variation the second.
 _REACH, _CLEAR = 0.5, 0.02
 # Searches this far apart in the unit cube are in different places.
 _APART = 0.03
-# The ground is rugged if at least this share of the searches have places of their own.
+# The landscape is rugged if at least this share of the searches have places of their own.
 _RUGGED = 0.6
 # Where a hill is looked for, on the way from a variation to a known place.
 _ON_THE_WAY = (0.3, 0.62)
@@ -43,18 +43,18 @@ class Sampler:
     """
 
     def __init__(
-        self, space: SearchSpace, box: Box, judge: Judge, count: int, seed: int, patience: int
+        self, space: SearchSpace, box: Box, ranker: Ranker, count: int, seed: int, patience: int
     ) -> None:
         from scipy.stats import qmc  # slow to import
 
         self.left, self.picked, self._refusals = count, 0, 0
-        self._box, self._judge, self._patience, self._idle = box, judge, patience, 0
+        self._box, self._ranker, self._patience, self._idle = box, ranker, patience, 0
         self._polytope, self._n = space.polytope, int(space.free.sum())
         self._rng, self._sobol = np.random.default_rng(seed), qmc.Sobol(self._n, seed=seed)
         # The evaluations that have been made for later starts, by whether they are variations.
         self._credit = {False: 0, True: 0}
         # The places where searches rest or have ended, best first, with their ranks.
-        self._spots: list[tuple[Vector, Rank]] = []
+        self._basins: list[tuple[Vector, Rank]] = []
         self._varies = self._is_rugged = False
         # Every place that has been seen, with its rank and its distance from a better one.
         self._places, self._ranks = np.empty((0, self._n)), np.empty((0, 2))
@@ -64,14 +64,14 @@ class Sampler:
         self._variations: set[int] = set()
         self._behind_hills: set[int] = set()
 
-    def survey(self, standings: Sequence[tuple[Vector, Rank]]) -> None:
+    def choose_kind(self, settled: Sequence[tuple[Vector, Rank]]) -> None:
         """Choose the kind of the next start, given the points of resting searches, best first."""
-        self._spots = []
-        for x, rank in standings:
+        self._basins = []
+        for x, rank in settled:
             place = self._box.place(x)
-            if all(np.abs(place - other).max() > _APART for other, _ in self._spots):
-                self._spots.append((place, rank))
-        self._is_rugged = len(self._spots) >= max(2, _RUGGED * len(standings))
+            if all(np.abs(place - other).max() > _APART for other, _ in self._basins):
+                self._basins.append((place, rank))
+        self._is_rugged = len(self._basins) >= max(2, _RUGGED * len(settled))
         self._varies = self._is_rugged and self.picked % 2 == 1
 
     def pick(self) -> Point | None:
@@ -81,7 +81,7 @@ class Sampler:
             self.left = 0
         if row is None or self._owed() > 0 or self._rival(row) is not None:
             return None
-        self._credit[self._varies] -= self._price()
+        self._credit[self._varies] -= self._sample_size()
         self.picked, self.left, self._refusals = self.picked + 1, self.left - 1, 0
         return self._candidates.pop(row)
 
@@ -93,7 +93,7 @@ class Sampler:
             return
         varies &= count > 0  # the variations are paid for, and none will do
         if room is not None:
-            useful = count if varies else self.left * self._price() - self._credit[False]
+            useful = count if varies else self.left * self._sample_size() - self._credit[False]
             count = min(max(count, useful), room)
         places = [self._variation() if varies else self._spread() for _ in range(max(count, 1))]
         for point in (yield from ask(self._box.points(np.array(places)), "sample")):
@@ -104,19 +104,19 @@ class Sampler:
                 self._idle, self._candidates[len(self._places)] = 0, point
                 if varies:
                     self._variations.add(len(self._places))
-                self._enter(place, self._judge.rank(point))
+                self._enter(place, self._ranker.rank(point))
 
     def mark(self, x: Vector, rank: Rank) -> None:
         """Note a point on a search's way, near which no worse point need be a start."""
         self._enter(self._box.place(x), rank)
 
-    def _price(self) -> int:
-        return (_RUGGED_PRICE if self._is_rugged else _PRICE) * (self._n + 1)
+    def _sample_size(self) -> int:
+        return (_RUGGED_SAMPLE if self._is_rugged else _SAMPLE) * (self._n + 1)
 
     def _owed(self) -> int:
         """Return how many points are still to be drawn for the next start."""
         starts = 1 if self.picked else min(_FIRST, self.left)
-        return starts * self._price() - self._credit[self._varies]
+        return starts * self._sample_size() - self._credit[self._varies]
 
     def _favourite(self) -> int | None:
         """Return the row of the best candidate that has no better point nearby."""
@@ -139,14 +139,14 @@ class Sampler:
         """Return the nearest better place, if a variation may lie on its slope."""
         if row not in self._variations or row in self._behind_hills:
             return None
-        better = (spot for spot in self._spots if spot[1] <= tuple(self._ranks[row]))
-        return min(better, key=lambda spot: math.dist(spot[0], self._places[row]), default=None)
+        better = (basin for basin in self._basins if basin[1] <= tuple(self._ranks[row]))
+        return min(better, key=lambda basin: math.dist(basin[0], self._places[row]), default=None)
 
     def _look_for_hill(self, row: int) -> Task[None]:
         rival, start = self._rival(row), self._candidates[row]
         assert rival is not None
         way = self._box.between(start.x, self._box.points(rival[0][None])[0], _ON_THE_WAY)
-        ranks = [*map(self._judge.rank, [start, *(yield from ask(way, "sample"))]), rival[1]]
+        ranks = [*map(self._ranker.rank, [start, *(yield from ask(way, "sample"))]), rival[1]]
         if any(a < b for a, b in pairwise(ranks)):
             self._behind_hills.add(row)
         else:
@@ -175,18 +175,18 @@ class Sampler:
 
     def _variation(self) -> Vector:
         """Return the best place with some variables drawn anew, or moved as minima lie apart."""
-        rng, n, spots = self._rng, self._n, np.array([place for place, _ in self._spots])
-        kind, best = rng.integers(3), spots[0]
+        rng, n, basins = self._rng, self._n, np.array([place for place, _ in self._basins])
+        kind, best = rng.integers(3), basins[0]
         if kind == 0:  # a part of the answer may be right
             drawn = (np.arange(n) == rng.integers(n)) | (rng.random(n) < 0.5 / n)
             place = np.where(drawn, rng.random(n), best)
         elif kind == 1:  # minima may repeat
-            step = np.subtract(*rng.permutation(spots[: max(3, n + 1)])[:2])
+            step = np.subtract(*rng.permutation(basins[: max(3, n + 1)])[:2])
             moved = (np.arange(n) == rng.choice(n, p=step**2 / (step @ step))) | (
                 rng.random(n) < 0.5
             )
             place = best + moved * step * rng.choice([0.5, 1.0])
         else:  # good minima may lie together
-            nearest = np.linalg.norm(spots[1:] - best, axis=1).min()
+            nearest = np.linalg.norm(basins[1:] - best, axis=1).min()
             place = best + rng.normal(size=n) * nearest / math.sqrt(2 * n)
         return 1 - np.abs(1 - np.abs(place))  # reflected into the cube

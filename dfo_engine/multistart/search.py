@@ -7,15 +7,15 @@ import numpy as np
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
-from dfo_engine.engine.conclusion import ASTRAY
-from dfo_engine.engine.repeats import IDLE, MAX_IDLE_BATCHES
-from dfo_engine.engine.runner import Request, Runner
-from dfo_engine.multistart.points import WORST, Judge, Point, Rank
+from dfo_engine.multistart.points import WORST, Point, Rank, Ranker
+from dfo_engine.search.conclusion import CONVERGED_OUTSIDE
+from dfo_engine.search.repeats import IDLE, MAX_IDLE_BATCHES
+from dfo_engine.search.runner import Request, Runner
 
 # A search's pace is what it has gained in this many gradients' evaluations, or rounds.
 _WINDOW = 2
 # It rests once that is below this share of the way down to the best value of all ...
-_PROMISING = 0.5
+_COMPETITIVE = 0.5
 # ... or, if it holds that value, below this share of the value and of its whole decrease.
 _POLISHING = 3e-3
 # Whatever its pace, it rests after this many gradients, so that the others have their turn.
@@ -31,12 +31,12 @@ _ROUNDING = 1e-12
 class Search:
     """A method from one start. `request` is what it wants next, until it has an `ending`."""
 
-    def __init__(self, runner: Runner, judge: Judge, start: Point, patience: int) -> None:
-        self.runner, self._judge, self._patience = runner, judge, patience
+    def __init__(self, runner: Runner, ranker: Ranker, start: Point, patience: int) -> None:
+        self.runner, self._ranker, self._patience = runner, ranker, patience
         #: The value is NaN until it is known.
         self.start = start
         #: The best point, and once the search has ended the one to report.
-        self.point, self.rank = start, judge.rank(start)
+        self.point, self.rank = start, ranker.rank(start)
         #: The best that any of its points has had.
         self.lowest = self.rank
         self.ending: Ending | None = None
@@ -117,7 +117,7 @@ class Search:
         self._hear(IDLE if self._is_idling(points) and isinstance(answer, Request) else answer)
 
     def review(self) -> None:
-        """Measure any violation anew, in the judge's latest units."""
+        """Measure any violation anew, in the ranker's latest units."""
         if self.rank.violation:
             self._choose([self.point])
 
@@ -126,11 +126,11 @@ class Search:
         count, _, before = self._trace[0]
         if self.nfev * _WINDOW > _LONG * self._window:
             return True
-        if self.nfev - count < self._window or self._judge.has_limits:
+        if self.nfev - count < self._window or self._ranker.has_limits:
             return False  # on the way to a constraint, the best point tells nothing of the pace
         value = self.point.value
         polishing = _POLISHING * min(abs(value), self.decrease)
-        return before - value <= max(_PROMISING * (value - best.value), polishing)
+        return before - value <= max(_COMPETITIVE * (value - best.value), polishing)
 
     def is_above(self, rank: Rank) -> bool:
         """Say whether a rank is clearly better than any that the search has had."""
@@ -161,7 +161,7 @@ class Search:
                 self._seen[point.x.tobytes()] = point._replace(residuals=None)
 
     def _choose(self, points: list[Point]) -> None:
-        ranks = [self._judge.rank(point, self.tolerance) for point in points]
+        ranks = [self._ranker.rank(point, self.tolerance) for point in points]
         self.lowest = self.rank = min(ranks, default=WORST)
         self.point = points[ranks.index(self.rank)]
 
@@ -169,15 +169,15 @@ class Search:
         if isinstance(answer, Request):
             self.request = answer
             return
-        if self._judge.has_limits:  # the tolerance may have changed since a point was judged
+        if self._ranker.has_limits:  # the tolerance may have changed since a point was judged
             self._choose([self.point, *self._seen.values()])
         solution = self.runner.context.solution
         if answer.status == Status.CONVERGED and solution is not None:
             x = self.runner.space.to_user(np.array([solution]))[0]
             if (point := self._seen.get(x.tobytes())) is not None:
-                rank = self._judge.rank(point, self.tolerance)
+                rank = self._ranker.rank(point, self.tolerance)
                 if rank.violation and not self.rank.violation:
-                    answer = ASTRAY
+                    answer = CONVERGED_OUTSIDE
                 else:
                     self.point, self.rank = point, rank
         self.stop(answer)

@@ -9,8 +9,6 @@ import numpy as np
 
 from dfo_engine._outcome import CONSTRAINT, OUTPUTS, Reading
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.evaluators._wrappers import Keyed, Measured
-from dfo_engine.fit.misfit import Misfit
 from dfo_engine.space.names import suggest
 from dfo_engine.space.polytope import Rows
 
@@ -47,6 +45,8 @@ class Constraints:
         self.form, self.functions = form, functions
         self._measured = [part for part in parts if part.kind != "linear"]
         self._linear = [part for part in parts if part.kind == "linear"]
+        #: The names of the outputs that have limits.
+        self.limited = [part.label for part in parts if part.kind == "output"]
         #: Whether evaluations give more than their value.
         self.is_measured = form is not None or bool(self._measured)
         #: Whether any limit is finite. If not, the outputs are only recorded.
@@ -67,24 +67,6 @@ class Constraints:
                 )
         if matrices:
             self.rows = Rows(np.vstack(matrices), self.low[self.p :], self.high[self.p :])
-
-    def wrap(
-        self, fun: Callable[..., Any], misfit: Misfit | None, keys: Sequence[str] | None
-    ) -> Measured:
-        """Return `fun` with the nonlinear constraints, which take dicts if there are `keys`."""
-        functions = {
-            label: (function if keys is None else Keyed(function, keys), args)
-            for label, (function, args) in self.functions.items()
-        }
-        named = [part.label for part in self._measured if part.kind == "output"]
-        return Measured(
-            fun,
-            functions,
-            is_fit=misfit is not None,
-            paired=self.form is not None,
-            wanted=named if self.form == "dict" else None,
-            left_out=None if misfit is None else misfit.missing,
-        )
 
     def failure(self, reading: Reading) -> str | None:
         """Return why a point has failed, if one of its limited outputs is not finite."""

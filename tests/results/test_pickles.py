@@ -11,6 +11,8 @@ import pytest
 import dfo_engine
 from dfo_engine import Status
 
+pytest.importorskip("numpy", "1.26.1")  # the first to read the arrays that NumPy 2 pickled
+
 HERE = Path(__file__).parent
 
 

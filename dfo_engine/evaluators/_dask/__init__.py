@@ -1,7 +1,7 @@
-"""The parts of the dask back end. Each of these modules but `survey` imports dask.
+"""The parts of the dask back end. Each of these modules but `inspection` imports dask.
 
 Left to itself, dask runs a crashing task four times, blames its neighbours, cannot stop a task
-and spends milliseconds on each. So `crew` chooses the worker for every point, `fleet` keeps
-track of the workers, and `host` hands the points to supervised children there, unless `survey`
+and spends milliseconds on each. So `backend` chooses the worker for every point, `membership` keeps
+track of the workers, and `host` hands the points to supervised children there, unless `inspection`
 finds that the objective needs the worker itself.
 """

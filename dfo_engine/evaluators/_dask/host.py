@@ -16,7 +16,7 @@ from distributed import Status, get_worker, secede
 
 from dfo_engine.evaluators._children import Children
 from dfo_engine.evaluators._cores import ThreadLimit, thread_share
-from dfo_engine.evaluators._dask.survey import Choice, Survey, choose, survey
+from dfo_engine.evaluators._dask.inspection import Choice, Inspection, choose, inspect_objective
 from dfo_engine.evaluators._objective import Objective, describe
 from dfo_engine.evaluators._payload import unloadable, unpack
 from dfo_engine.evaluators._private import Interruptible
@@ -72,7 +72,7 @@ def load(payload: bytes, setup: Setup, in_worker: bool) -> Choice | None:
     if setup.anchor in _hosts:
         return None
     payload = bytes(payload)
-    ask = partial(survey, set() if setup.relay else set(sys.modules))
+    ask = partial(inspect_objective, set() if setup.relay else set(sys.modules))
     question = Job(-1, pickle.dumps(ask) if setup.isolate == "auto" else b"")
 
     def examine(copies: bytes = b"") -> Any:
@@ -86,14 +86,14 @@ def load(payload: bytes, setup: Setup, in_worker: bool) -> Choice | None:
         if found.died or setup.relay or setup.isolate is True:
             raise unloadable(found.why)
         choice = Choice(True, f"only the worker can load it ({found.why})")
-    elif isinstance(found, Survey):
+    elif isinstance(found, Inspection):
         choice, copies = choose(found, examine, setup.kills)
         if copies is not None:
             _Host(payload + copies, setup)
     else:
         choice = Choice(False, "" if setup.isolate is True else "it could not be examined")
     if choice.in_worker and get_worker().address != setup.relay:
-        _Host(payload, setup._replace(children=0)).move_in()
+        _Host(payload, setup._replace(children=0)).use_threads()
     return choice
 
 
@@ -186,7 +186,7 @@ class _Host:
             data = [ticket for ticket, _ in news]
         self._worker.log_event(self.setup.topic, (self.setup.run, self.setup.anchor, data))
 
-    def move_in(self) -> tuple[Objective, ThreadLimit]:
+    def use_threads(self) -> tuple[Objective, ThreadLimit]:
         """Load the objective into the worker itself."""
         with self._lock:
             if self._resident is None:
@@ -199,7 +199,7 @@ class _Host:
 
     def run_here(self, job: Job) -> None:
         """Evaluate in the task's own thread, where dask's `get_worker` works."""
-        objective, limit = self.move_in()
+        objective, limit = self.use_threads()
         if self.setup.kills:  # so that a call that ignores its interrupt holds no slot
             secede()
         self._here.add(job.ticket)

@@ -2,14 +2,17 @@
 
 import copy
 import inspect
+import logging
 import reprlib
-from collections.abc import Generator, Sequence
+import sys
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfo_engine import _checks
+from dfo_engine._options import Options
 from dfo_engine._resources import one_blas_thread, require_memory
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
@@ -32,6 +35,17 @@ _METHODS = {
 _MATRICES = 12
 # Up to this many variables BLAS uses one thread anyway, so limiting it would only cost time.
 _SMALL = 30
+# A streak of failures must outlast a whole stencil, its retry and a line search ...
+_SPARE_FAILURES = 30
+# ... and this many rounds, since one wide batch can lie wholly in a forbidden region.
+_FAILED_ROUNDS = 10
+
+_LOG = logging.getLogger("dfo_engine")
+
+
+def failure_streak(n: int, workers: int) -> int:
+    """Return how many failures in a row end a search."""
+    return max(2 * n + _SPARE_FAILURES, _FAILED_ROUNDS * workers)
 
 
 class Request(NamedTuple):
@@ -44,21 +58,20 @@ class Request(NamedTuple):
 
 
 class Runner:
-    """Drives a method's generator. Making one checks the options that methods read."""
+    """Drives a method's generator. Making one checks the method and the surrogate."""
 
     def __init__(
         self,
         space: SearchSpace,
-        method: Any,
-        surrogate: Any,
+        options: Options,
         workers: int,
-        tol: Any,
-        noise: Any,
-        random_state: Any,
         loss: Loss | None,
         constraints: Constraints | None = None,
     ) -> None:
         self.space, self._workers, self._loss = space, workers, loss
+        method, surrogate = options.method, options.surrogate
+        if method is None:
+            method = "quasi-newton" if loss is None else "gauss-newton"
         self._method = _read_method(method)
         self._built_in = isinstance(self._method, Method)
         self._constraints = constraints if constraints is not None and constraints.binds else None
@@ -71,9 +84,9 @@ class Runner:
         if self._auto:
             surrogate = getattr(self._method, "auto_surrogate", "rbf")
         self._surrogate = surrogate
-        self._tol = None if tol is None else _checks.positive("tol", tol, or_zero=True)
-        self._noise = None if noise is None else _checks.positive("noise", noise, or_zero=True)
-        self.seed = _read_seed(random_state)
+        self._tol, self._noise, self.seed = options.tol, options.noise, options.random_state
+        #: What begins each of its lines in the log.
+        self._label = ""
         self._stream: int | list[int] = self.seed
         self._warned: set[str] = set()
         self._warnings: list[str] = []
@@ -115,6 +128,7 @@ class Runner:
             auto_surrogate=self._auto,
             training_set=None if model is None else TrainingSet(n),
             loss=self._loss,
+            listener=partial(_log, self._label) if _LOG.isEnabledFor(logging.DEBUG) else None,
             names=[
                 space.names.listed[j] if space.names.listed else f"x{j}"
                 for j in np.flatnonzero(space.free)
@@ -142,6 +156,7 @@ class Runner:
         other = copy.copy(self)
         other.space, other._workers = space, workers
         other._stream = [self.seed, number] if number else self.seed
+        other._label = "comparing minima: " if default_method else f"search {number}: "
         if default_method:
             other._method = QuasiNewton() if self._loss is None else GaussNewton()
             other._built_in, other._auto, other._surrogate = True, True, None
@@ -236,6 +251,16 @@ def _run(method: Any, x: Vector, fx: float | None, context: Context) -> Steps[An
     return (yield from steps)
 
 
+def _log(label: str, event: str, facts: Mapping[str, object]) -> None:
+    def shown(value: object) -> str:
+        if isinstance(value, np.ndarray):
+            return np.array2string(value, precision=4, threshold=12, max_line_width=sys.maxsize)
+        return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+    text = " ".join([event, *(f"{name}={shown(value)}" for name, value in facts.items())])
+    _LOG.debug("%s%s", label, text, extra={"event": event, "facts": dict(facts)})
+
+
 def _ending(returned: Any) -> Ending:
     if isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[0], Status):
         return Ending(returned[0], str(returned[1]))
@@ -261,17 +286,3 @@ def _read_method(method: Any) -> Any:
     except TypeError:
         raise TypeError("method must take three arguments: (x, fx, context).") from None
     return method
-
-
-def _read_seed(random_state: Any) -> int:
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31))
-    if isinstance(random_state, int | np.integer) and 0 <= random_state < 2**32:
-        return int(random_state)
-    try:
-        return int(np.random.default_rng(random_state).integers(2**32))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"random_state is {random_state!r}; it must be a non-negative integer, a numpy "
-            "generator or None."
-        ) from None

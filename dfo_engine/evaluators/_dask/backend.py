@@ -15,8 +15,8 @@ from distributed import Client, Future
 
 from dfo_engine._pace import Pace
 from dfo_engine.evaluators._dask import host
-from dfo_engine.evaluators._dask.fleet import Fleet, Member, listeners, logger, task_error
-from dfo_engine.evaluators._dask.survey import Choice
+from dfo_engine.evaluators._dask.inspection import Choice
+from dfo_engine.evaluators._dask.membership import Member, Membership, listeners, logger, task_error
 from dfo_engine.evaluators._dispatch import PATIENCE
 from dfo_engine.evaluators._private import in_client_thread
 from dfo_engine.evaluators._report import Job, Lost, NeedsWorker, News, Signal, is_last
@@ -50,7 +50,7 @@ class _Task:
     asked: float = field(default_factory=monotonic)
 
 
-class DaskCrew:
+class DaskBackend:
     """At most `cap` slots on the cluster of `client`. Other threads only post to its inbox.
 
     If the cluster's one worker is in this process, `spread` adds others that are not.
@@ -83,10 +83,10 @@ class DaskCrew:
         listeners[self._run] = lambda *event: self._inbox.put(partial(self._heard, *event))
         relay = "" if spread is None else client.cluster.workers[0].address
         self._setup = host.Setup(topic, self._run, pace.is_watched, pace.kills, isolate, relay)
-        self._fleet = Fleet(client, payload, self._setup, cap, self._inbox.put, spread)
+        self._membership = Membership(client, payload, self._setup, cap, self._inbox.put, spread)
 
     def offer(self, job: Job, alone: bool) -> bool:
-        free = [member for member in self._fleet.members.values() if member.free]
+        free = [member for member in self._membership.members.values() if member.free]
         member = min(free, key=lambda member: len(member.tickets) / member.threads, default=None)
         if member is None or self._taken >= self._cap or (alone and member.tickets):
             return False
@@ -96,9 +96,9 @@ class DaskCrew:
         return True
 
     def stop(self, tickets: list[int]) -> None:
-        for member in self._fleet.members.values():
+        for member in self._membership.members.values():
             if own := member.tickets.intersection(tickets):
-                self._fleet.call(member, host.stop, list(own))
+                self._membership.call(member, host.stop, list(own))
                 if member.in_worker and self._setup.kills:  # a thread may never heed it
                     for ticket in own & self._tasks.keys():
                         self._tell(ticket, Signal.STOPPED)
@@ -111,8 +111,8 @@ class DaskCrew:
             )
         if not self._loop.asyncio_loop.is_running():
             raise host.ThreadDied("The thread of the dask client has died; see its output above.")
-        if self._fleet.failure is not None:  # only now, when the news before it has been read
-            raise self._fleet.failure
+        if self._membership.failure is not None:  # only now, when the news before it has been read
+            raise self._membership.failure
         if self._orders:
             in_client_thread(self._client, self._submit)
         if monotonic() >= self._next_review:
@@ -129,26 +129,30 @@ class DaskCrew:
         del listeners[self._run]
         self._spent += self._demand + [task.future for task in set(self._tasks.values())]
         self._release_spent()
-        self._fleet.close()
+        self._membership.close()
 
     async def _submit(self) -> None:
         orders, self._orders = self._orders, {}
         for member, jobs in orders.items():
             together = self._duration < SHORT_EVALUATION and not member.in_worker
             for order in [jobs] if together else [[job] for job in jobs]:
-                future = self._fleet.submit(member, host.evaluation, order, min(member.tickets))
+                future = self._membership.submit(
+                    member, host.evaluation, order, min(member.tickets)
+                )
                 task = _Task(future, member, {job.ticket for job in order})
                 self._tasks.update(dict.fromkeys(task.tickets, task))
 
     def _heard(self, anchor: str, data: bytes | list[int]) -> None:
         if not isinstance(data, bytes):
-            for member in self._fleet.members.values():
+            for member in self._membership.members.values():
                 if member.setup.anchor == anchor:
-                    self._fleet.call(member, host.recall, data, then=partial(self._heard, anchor))
+                    self._membership.call(
+                        member, host.recall, data, then=partial(self._heard, anchor)
+                    )
             return
         for ticket, news in pickle.loads(data):
             if isinstance(news, host.ThreadDied):
-                self._fleet.failure = news
+                self._membership.failure = news
             if (task := self._tasks.get(ticket)) is None:
                 continue
             if news is Signal.STARTED and ticket in task.started:
@@ -160,9 +164,9 @@ class DaskCrew:
             if type(news) is tuple:
                 self._duration = news[2]
             elif isinstance(news, Lost):  # its batch job may be ending
-                self._fleet.drop(task.member)
+                self._membership.drop(task.member)
             elif isinstance(news, NeedsWorker) and self._setup.isolate == "auto":
-                self._fleet.move_in(Choice(True, "it has asked for its worker"))
+                self._membership.use_threads(Choice(True, "it has asked for its worker"))
                 news = Signal.RETURNED
             self._tell(ticket, news)
 
@@ -188,7 +192,7 @@ class DaskCrew:
     def _review(self, backlog: int) -> None:
         """Do what no message prompts: notice losses and queues, and ask for workers."""
         self._next_review = monotonic() + PATIENCE
-        members = list(self._fleet.members.values())
+        members = list(self._membership.members.values())
         for task in set(self._tasks.values()):
             member = task.member
             if member.gone:
@@ -196,13 +200,13 @@ class DaskCrew:
             elif error := task_error(task.future):
                 self._withdraw(task, Signal.RETURNED)
                 others = any(other.ready and other is not member for other in members)
-                self._fleet.refuse(member, error, fatal=not others)
+                self._membership.refuse(member, error, fatal=not others)
             elif task.future.status not in ("pending", "finished"):
-                self._fleet.drop(member)
+                self._membership.drop(member)
             elif self._is_queued(task) and any(m.free and m is not member for m in members):
                 self.stop(list(task.tickets))
                 self._withdraw(task, Signal.RETURNED)
-                self._fleet.probe(member)
+                self._membership.probe(member)
             elif self._owes_news(task) and monotonic() - task.asked > RECALL_INTERVAL:
                 task.asked = monotonic()
                 self._heard(member.setup.anchor, list(task.tickets))
@@ -218,7 +222,7 @@ class DaskCrew:
         return silent and monotonic() - task.submitted > MAX_QUEUEING
 
     def _say_if_idle(self, present: int) -> None:
-        if any(member.ready or member.tickets for member in self._fleet.members.values()):
+        if any(member.ready or member.tickets for member in self._membership.members.values()):
             if self._notice_due > FIRST_NOTICE:
                 logger.warning("dfo_engine has a dask worker and carries on.")
             self._idle_since, self._notice_due = math.inf, FIRST_NOTICE
@@ -242,7 +246,7 @@ class DaskCrew:
         """
         per_slot = TARGET_DURATION / self._duration if self._duration > 0 else 1
         wanted = min(backlog, math.ceil(self._cap * max(per_slot, 1)) - self._taken)
-        if self._fleet.members and self._duration < QUIET_SPELL:
+        if self._membership.members and self._duration < QUIET_SPELL:
             wanted = 0
         self._demand = [future for future in self._demand[:wanted] if not future.done()]
         if keys := [

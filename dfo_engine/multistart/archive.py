@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dfo_engine._status import Ending, Status
-from dfo_engine.multistart.ground import FIRST, FURTHER, SAME_VIOLATION, UNEVEN, Ground
+from dfo_engine.multistart.hill_valley import FIRST, FURTHER, SAME_VIOLATION, UNEVEN, HillValley
 from dfo_engine.multistart.points import Box, Task
 from dfo_engine.multistart.search import Search
 
@@ -54,11 +54,11 @@ def is_level(a: Search, b: Search) -> bool:
     return abs(a.point.value - b.point.value) <= slack
 
 
-class Atlas:
+class Archive:
     """Files each search that ends, and ends those that are heading into a known minimum."""
 
-    def __init__(self, box: Box, ground: Ground) -> None:
-        self._box, self._ground = box, ground
+    def __init__(self, box: Box, hill_valley: HillValley) -> None:
+        self._box, self._hill_valley = box, hill_valley
         self._minima: dict[Search, Minimum] = {}
         self._refused: dict[tuple[Search, Search], float] = {}
 
@@ -86,7 +86,7 @@ class Atlas:
         now, earlier = self._box.offsets(np.array([search.point.x, search.earlier]), end.point.x)
         if (now > np.maximum(earlier / 2, _ARRIVED)).any():
             return
-        if (yield from self._ground.slopes([(search, end)], [*FIRST, FURTHER[-1]])):
+        if (yield from self._hill_valley.slopes([(search, end)], [*FIRST, FURTHER[-1]])):
             search.stop(_JOINED)
             search.has_joined = True
             self._minima[end].joined.append(search)
@@ -106,13 +106,13 @@ class Atlas:
             others = dict.fromkeys(self._nearest(ends)[:1] + level)
             pairs = [(search, end) if end.rank <= search.rank else (end, search) for end in others]
             for shares in (FIRST, FURTHER):
-                pairs = yield from self._ground.slopes(pairs, shares)
+                pairs = yield from self._hill_valley.slopes(pairs, shares)
             self._merge_slopes(search, pairs)
             is_placed = any(distances[e] <= NEAR and self._are_one(search, e) for e in level)
             if not (is_placed or search.rank.violation):
                 for end in level:
                     if not self._are_one(search, end) and (
-                        yield from self._ground.valley(search, end)
+                        yield from self._hill_valley.valley(search, end)
                     ):
                         self._merge(search, end)
         self._minima[search].is_checked = True

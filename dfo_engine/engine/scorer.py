@@ -27,7 +27,7 @@ class Answers(NamedTuple):
     limited: Matrix | None
 
 
-class Intake:
+class Scorer:
     """Knows what a run's evaluations consist of: a value or residuals, and perhaps outputs."""
 
     def __init__(self, ledger: Ledger, constraints: Constraints | None) -> None:

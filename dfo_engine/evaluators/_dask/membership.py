@@ -17,7 +17,7 @@ from distributed import Client, Future, KilledWorker
 from distributed.comm import get_address_host
 
 from dfo_engine.evaluators._dask import host
-from dfo_engine.evaluators._dask.survey import Choice
+from dfo_engine.evaluators._dask.inspection import Choice
 from dfo_engine.evaluators._dispatch import PATIENCE
 from dfo_engine.evaluators._supervisor import EXIT_GRACE
 
@@ -64,7 +64,7 @@ class Member:
         return usable and len(self.tickets) < (1 if self.reserved else self.threads)
 
 
-class Fleet:
+class Membership:
     """Sends the objective once to each worker, whenever it joins, and notices those that leave.
 
     Workers join and leave only in the thread that runs what it hands to `post`. `payload(True)`
@@ -93,7 +93,7 @@ class Fleet:
         if setup.isolate != "auto":
             self._in_worker = not setup.isolate
             self._log(Choice(self._in_worker, f"isolate is {setup.isolate}", warns=False))
-        self._background(self._take_census)
+        self._background(self._list_workers)
 
     def submit(self, member: Member, function: Callable[..., Any], *args: Any) -> Future:
         """Run a task of `host` on one worker, and never on another."""
@@ -112,7 +112,7 @@ class Fleet:
     ) -> None:
         """Call a function of `host` beside the worker's tasks, and later `then` with its result."""
 
-        def errand() -> None:
+        def in_background() -> None:
             try:
                 results = self._client.run(
                     function, member.setup.anchor, *args, workers=[member.address]
@@ -122,14 +122,14 @@ class Fleet:
             except Exception:
                 self._post(partial(self.drop, member))
 
-        self._background(errand)
+        self._background(in_background)
 
     def probe(self, member: Member) -> None:
         """Give a worker no points until it has had a thread free to load the objective."""
         member.ready = False
-        self._background(partial(self._enlist, member))
+        self._background(partial(self._load_on, member))
 
-    def move_in(self, choice: Choice) -> None:
+    def use_threads(self, choice: Choice) -> None:
         """From now on, run the objective in the workers themselves."""
         self._log(choice)
         self._in_worker = True
@@ -158,7 +158,7 @@ class Fleet:
         self._closed.set()
         members = list(self.members.values())
 
-        def see_off() -> None:
+        def shut_down() -> None:
             with suppress(Exception):
                 anchors, addresses = [m.setup.anchor for m in members], [m.address for m in members]
                 self._client.run(host.close, anchors, workers=addresses, on_error="ignore")
@@ -168,7 +168,7 @@ class Fleet:
         # In a thread, because a worker that is stuck does not answer. Its host closes later, on
         # finding the payload gone.
         if members and self._client.status == "running":
-            farewell = threading.Thread(target=see_off, daemon=True)
+            farewell = threading.Thread(target=shut_down, daemon=True)
             farewell.start()
             farewell.join(EXIT_GRACE)
 
@@ -193,7 +193,7 @@ class Fleet:
                 " To choose yourself, pass isolate to DaskEvaluator." * choice.warns,
             )
 
-    def _take_census(self) -> None:
+    def _list_workers(self) -> None:
         while not self._closed.is_set():
             try:
                 self._post(partial(self._update, self._client.nthreads()))
@@ -224,7 +224,7 @@ class Fleet:
             self.members[address] = Member(address, threads[address], setup, self._in_worker)
             self.probe(self.members[address])
 
-    def _enlist(self, member: Member, share: bool = True) -> None:
+    def _load_on(self, member: Member, share: bool = True) -> None:
         """Send the objective, unless the worker has it, and wait until it is loaded."""
         try:
             if member.payload is None or not share:
@@ -242,7 +242,7 @@ class Fleet:
             if member.loading is not None and (error := task_error(member.loading)):
                 member.loading = None
                 if share and len(self._payload(False)) > len(self._payload(True)):
-                    return self._enlist(member, share=False)
+                    return self._load_on(member, share=False)
                 return self._post(partial(self.refuse, member, error, not self._ever_loaded))
             if not isinstance(cause, _LOSSES) and member.address in self._client.nthreads():
                 raise
@@ -256,7 +256,7 @@ class Fleet:
             member.in_worker |= choice.in_worker
         member.ready = not member.gone
         if member.in_worker and member.address == self._setup.relay:
-            self.move_in(Choice(True))
+            self.use_threads(Choice(True))
 
 
 def task_error(future: Future) -> BaseException | None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix
-from dfo_engine.engine.runner import Request
 from dfo_engine.results.history import Entry
+from dfo_engine.search.runner import Request
 
 # Repeats cost no budget, so a method that asks for nothing else must be ended some other way.
 MAX_IDLE_BATCHES = 500

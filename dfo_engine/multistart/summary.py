@@ -4,25 +4,25 @@ from collections import Counter
 from typing import Any
 
 from dfo_engine._status import Ending, Status
-from dfo_engine.engine import conclusion
-from dfo_engine.multistart.atlas import NEAR, Minimum, is_level
+from dfo_engine.multistart.archive import NEAR, Minimum, is_level
 from dfo_engine.multistart.interleaver import Interleaver
 from dfo_engine.multistart.points import WORST, Rank
 from dfo_engine.multistart.search import Search
 from dfo_engine.results.feasibility import ConstrainedLedger
 from dfo_engine.results.ledger import Ledger
 from dfo_engine.results.listing import plain
+from dfo_engine.search import conclusion
 
 
-class Tally:
-    """The standing of the searches, in which the first minimum is always the ledger's best point.
+class Summary:
+    """The state of the searches, in which the first minimum is always the ledger's best point.
 
     `ending` is why the run ends, if it does. Then the best search's solution becomes that point.
     """
 
     def __init__(self, starts: Interleaver, ledger: Ledger, ending: Ending | None) -> None:
         self._starts, self._ledger = starts, ledger
-        self._minima = starts.atlas.minima()
+        self._minima = starts.archive.minima()
         self._status = None if ending is None else ending.status
         #: The minimum to which the best point belongs, if it is one.
         self._top = self._owner()

@@ -1,4 +1,4 @@
-"""The ground between two points: whether it is one slope, or one flat valley.
+"""The hill-valley test: whether two points lie on one slope, or in one flat valley.
 
 Nearness and equal values only say where to look. Two points belong to one minimum only if
 evaluations between them show that nothing separates them.
@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dfo_engine.multistart.points import Box, Judge, Point, Task, ask
+from dfo_engine.multistart.points import Box, Point, Ranker, Task, ask
 from dfo_engine.multistart.search import Search
 
 #: Where the way from one point to a better one is tried. Most hills show at the first place, and
@@ -23,7 +23,7 @@ _SAGGING = 0.5
 _SIDE_STEP = 0.03
 # ... which is back on the floor when this share of its height is left ...
 _FLOOR = 1e-6
-# ... and has found new ground if it stays this share of the way from where it could have gone.
+# ... and has moved along it if it stays this share of the way from where it could have gone.
 _APART = 0.1
 # So many descents that all return show that the minima are single points.
 _TRIALS = 2
@@ -35,11 +35,11 @@ _HALVINGS, _SMOOTH = 3, 0.1
 _BATCHES = 20
 
 
-class Ground:
+class HillValley:
     """Tests by evaluation. `descend` starts the default method, for a number of workers."""
 
-    def __init__(self, box: Box, judge: Judge, descend: Callable[[Point], Search]) -> None:
-        self._box, self._judge, self._descend = box, judge, descend
+    def __init__(self, box: Box, ranker: Ranker, descend: Callable[[Point], Search]) -> None:
+        self._box, self._ranker, self._descend = box, ranker, descend
         self._is_flat = False
         self._begun = self._failed = 0
 
@@ -74,7 +74,7 @@ class Ground:
         # A grid may have moved the probe onto an end, or near it.
         if any(np.array_equal(probe.x, end.point.x) for end in (worse, better)):
             return True
-        rank = min(self._judge.rank(probe, end.tolerance) for end in (worse, better))
+        rank = min(self._ranker.rank(probe, end.tolerance) for end in (worse, better))
         if worse.rank.violation or rank.violation:
             most = worse.rank.violation * (1 + SAME_VIOLATION)
             return bool(better.rank.violation) and rank.violation <= most
@@ -83,7 +83,7 @@ class Ground:
 
     def _height(self, point: Point, ends: tuple[Search, Search]) -> float:
         """Return how far a point is off the floor: by its violation, or else by its value."""
-        rank = min(self._judge.rank(point, end.tolerance) for end in ends)
+        rank = min(self._ranker.rank(point, end.tolerance) for end in ends)
         floor = max(end.point.value + end.slack for end in ends)
         return rank.violation or max(rank.value - floor, 0.0)
 
@@ -95,7 +95,7 @@ class Ground:
         search = self._descend(start)
         for _ in range(_BATCHES * (len(start.x) + 1)):
             is_down = (
-                not self._judge.has_limits and self._height(search.point, ends) <= _FLOOR * height
+                not self._ranker.has_limits and self._height(search.point, ends) <= _FLOOR * height
             )
             if is_down or search.ending is not None:
                 break

@@ -39,7 +39,7 @@ class Choice(NamedTuple):
     warns: bool = True
 
 
-class Survey(NamedTuple):
+class Inspection(NamedTuple):
     """What a fresh child finds in the objective."""
 
     #: Those of dask's objects that it holds, and those that its code names.
@@ -60,17 +60,19 @@ class Survey(NamedTuple):
         return {path for path, _ in self.state.items() ^ other.items()}
 
 
-def choose(found: Survey, examine: Callable[..., Any], kills: bool) -> tuple[Choice, bytes | None]:
+def choose(
+    found: Inspection, examine: Callable[..., Any], kills: bool
+) -> tuple[Choice, bytes | None]:
     """Choose, in the worker; if the children must start again, say what they get of its state.
 
-    `examine` replaces the children, with such a state if given, and surveys a new one.
+    `examine` replaces the children, with such a state if given, and inspects a new one.
     """
     uses = f"it uses dask's {', '.join(sorted(found.held | found.named))}"
     if found.held or (found.named and not kills):
         return Choice(True, uses), None
     # What also differs between two children, such as a time or an address, was not set up.
     changed, chance = found.differences(), set()
-    if changed and isinstance(second := examine(), Survey):
+    if changed and isinstance(second := examine(), Inspection):
         changed -= (chance := found.differences(second.state))
     variables = sorted({path[:2] for path in changed})
     differs = f"the worker has its own {', '.join(map('.'.join, variables[:3]))}"
@@ -88,9 +90,9 @@ def choose(found: Survey, examine: Callable[..., Any], kills: bool) -> tuple[Cho
     return Choice(False, why, warns=False), copies
 
 
-def survey(loaded: Collection[str], objective: object) -> Survey:
+def inspect_objective(loaded: Collection[str], objective: object) -> Inspection:
     """Follow all that the objective refers to, in a child of a worker that has `loaded`."""
-    found = Survey(set(), set(), {"builtins"}, set(), set(), {}, set())
+    found = Inspection(set(), set(), {"builtins"}, set(), set(), {}, set())
     seen: dict[int, Any] = {id(sys.modules): None, id(sys.modules["__main__"]): None}
     todo: list[Any] = [objective]
     while todo := [value for value in todo if id(value) not in seen]:
@@ -102,7 +104,7 @@ def survey(loaded: Collection[str], objective: object) -> Survey:
     return found._replace(state=_state(found))
 
 
-def _references(value: Any, found: Survey, loaded: Collection[str]) -> Iterator[Any]:
+def _references(value: Any, found: Inspection, loaded: Collection[str]) -> Iterator[Any]:
     """Note what `value` is, and give what it refers to."""
     if issubclass(type(value), ModuleType):
         return found.modules.add(value.__name__)
@@ -119,7 +121,7 @@ def _references(value: Any, found: Survey, loaded: Collection[str]) -> Iterator[
         yield from filter(gc.is_tracked, gc.get_referents(value))
 
 
-def _read(code: CodeType, scope: dict, found: Survey, loaded: Collection[str]) -> Iterator[Any]:
+def _read(code: CodeType, scope: dict, found: Inspection, loaded: Collection[str]) -> Iterator[Any]:
     """Note the names in some code, and give the globals and the modules that it asks for."""
     texts = {each for each in code.co_consts if isinstance(each, str)}  # as for getattr
     found.names.update(code.co_names, texts)
@@ -152,7 +154,7 @@ def _read(code: CodeType, scope: dict, found: Survey, loaded: Collection[str]) -
             yield from _read(inner, scope, found, loaded)
 
 
-def _state(found: Survey) -> State:
+def _state(found: Inspection) -> State:
     """Sum up the user's modules. Others fill caches with use, so take only the settings named."""
     state: State = {}
     for module in filter(sys.modules.get, found.modules):

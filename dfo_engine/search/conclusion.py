@@ -11,7 +11,7 @@ from dfo_engine.results.fit import Jacobian
 from dfo_engine.results.ledger import Ledger
 from dfo_engine.space.search_space import SearchSpace
 
-ASTRAY = Ending(
+CONVERGED_OUTSIDE = Ending(
     Status.STALLED,
     "Stalled: the method converged where a constraint is violated. x is the best feasible point "
     "that it came by, which need not be a minimum.",
@@ -27,7 +27,7 @@ def conclude(ending: Ending, ledger: Ledger, space: SearchSpace, context: Contex
         return ending
     if context.limits is not None and ending.status == Status.CONVERGED and ledger.feasible:
         if context.solution is not None and not is_taken:
-            return ASTRAY
+            return CONVERGED_OUTSIDE
         if context.limits.active is not None:
             ledger.active = np.array(context.limits.active, dtype=bool)
     return ledger.conclude(ending)

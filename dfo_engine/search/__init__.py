@@ -1,0 +1,1 @@
+"""One search: the generator of a method, as a run or a multistart drives it."""
