@@ -24,6 +24,10 @@ class Series(NamedTuple):
     n_missing: int = 0
     #: Whether the fit is to estimate one sigma for it.
     is_estimated: bool = False
+    #: The experiment that it belongs to, if the study has several.
+    experiment: str | None = None
+    #: Whether the positions are dates, as days since 1970-01-01, which is how Matplotlib counts.
+    is_dated: bool = False
 
     def simulated(self, residuals: Vector) -> Vector:
         """Return the outputs that have these residuals, which are not divided by sigma."""
@@ -33,8 +37,9 @@ class Series(NamedTuple):
     def to_json(self) -> dict[str, Any]:
         """Return the fields, with lists for arrays."""
         fields = self._asdict()
-        if not self.is_estimated:
-            del fields["is_estimated"]
+        for name in ("is_estimated", "experiment", "is_dated"):  # which older lines lack
+            if not fields[name]:
+                del fields[name]
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in fields.items()}
 
     @classmethod
