@@ -1,4 +1,4 @@
-"""Test problems, and studies that compare solvers on them."""
+"""Test problems, and benchmarks that compare solvers on them."""
 
 from dfo_engine.benchmark.comparison import run_comparison, run_fit_comparison
 from dfo_engine.benchmark.fits import fit_names, load_fit
@@ -9,12 +9,12 @@ from dfo_engine.benchmark.plots import (
     plot_surrogate_gains,
 )
 from dfo_engine.benchmark.problems import Problem, load_problem, problem_names
+from dfo_engine.benchmark.report import comparison_table
 from dfo_engine.benchmark.results import Study
 from dfo_engine.benchmark.run import Run
 from dfo_engine.benchmark.solvers import engine_solver, solver_names
 from dfo_engine.benchmark.store import read_store
 from dfo_engine.benchmark.study import run_study
-from dfo_engine.benchmark.verdicts import comparison_table
 
 __all__ = [
     "FitProblem",

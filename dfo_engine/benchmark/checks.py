@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,14 +38,14 @@ def _around(instance: Instance, answer: Vector) -> Instance:
     )
 
 
-def checked(run: Run, instance: Instance, peers: Iterable[Solver]) -> Run:
+def checked(run: Run, instance: Instance, peers: Sequence[Solver]) -> Run:
     """Add to a success the lowest value that `peers` reach from its answer, and the noise there."""
-    if not run.success or run.x is None or run.f_answer is None:
+    if not (peers and run.success) or run.x is None or run.f_answer is None:
         return run
-    labels = {"solver": "check", "problem": run.problem, "variant": run.variant, "seed": run.seed}
-    restarted = _around(instance, np.array(run.x))
-    budget = min(run.budget, CHECK_BUDGET)
-    reached = [execute(peer, restarted, 1, budget, **labels).best for peer in peers]
-    if not reached:
-        return run
-    return dataclasses.replace(run, f_continued=min(reached), noise=instance.noise(run.f_answer))
+    reached = run.f_answer
+    if reached > instance.target:
+        labels = {"solver": "check", "problem": run.problem, "variant": run.variant, "seed": 0}
+        x, budget = np.array(run.x), min(run.budget, CHECK_BUDGET)
+        restarted = instance.restart(x) if instance.restart else _around(instance, x)
+        reached = min(execute(peer, restarted, 1, budget, **labels).best for peer in peers)
+    return dataclasses.replace(run, f_continued=reached, noise=instance.noise(run.f_answer))

@@ -1,6 +1,5 @@
 """The same fit in other units, from another origin, and with a limit that is never reached."""
 
-import dataclasses
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -16,14 +15,13 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 from dfo_engine import least_squares, minimize
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.benchmark import store as storage
+from dfo_engine.benchmark.arguments import whole
 from dfo_engine.benchmark.fingerprint import fingerprint
 from dfo_engine.benchmark.fits.curves import CURVES
 from dfo_engine.benchmark.fits.problem import FitProblem
-from dfo_engine.benchmark.jobs import Job, finish
-from dfo_engine.benchmark.results import FIT_SHARE
-from dfo_engine.benchmark.run import Run, execute
-from dfo_engine.benchmark.study import whole
+from dfo_engine.benchmark.jobs import Case, run_cases
+from dfo_engine.benchmark.results import FIT_SHARE, Criteria, Study
+from dfo_engine.benchmark.run import Run
 from dfo_engine.benchmark.tables import format_table
 from dfo_engine.benchmark.variants import Instance
 
@@ -126,7 +124,7 @@ class Draw:
         return self.plain if form == "plain" else self.twin
 
     @cached_property
-    def _room(self) -> tuple[Vector, Vector, float]:
+    def _extent(self) -> tuple[Vector, Vector, float]:
         """The answer, how far the limit lets each parameter go from it, and the largest output."""
         answer, fit = self.to_twin(self.best), self.twin
         reach = abs(fit.x0 - answer) + self.units * abs(self.shear).sum(axis=1)
@@ -135,7 +133,7 @@ class Draw:
 
     def _limited(self, x: Vector) -> Vector:
         """Return the quantities that the limit applies to."""
-        answer, reach, _ = self._room
+        answer, reach, _ = self._extent
         if self.limit == "bounds":
             return x
         if self.limit == "linear":
@@ -145,7 +143,7 @@ class Draw:
         return np.array([np.mean(self.twin.model(x))])
 
     def _range(self) -> tuple[Any, Any]:
-        answer, reach, level = self._room
+        answer, reach, level = self._extent
         return {
             "bounds": (answer - reach, answer + reach),
             "linear": (-np.inf, answer @ (1 / reach) + 1),
@@ -177,10 +175,15 @@ class Draw:
         if self.limit == "bounds":
             options["bounds"] = Bounds(low, high)
         elif self.limit == "linear":
-            options["constraints"] = LinearConstraint([1 / self._room[1]], low, high)
+            options["constraints"] = LinearConstraint([1 / self._extent[1]], low, high)
         else:
             options["constraints"] = NonlinearConstraint(self._limited, low, high)
         return fitter(fun, fit.x0, **options)
+
+    def target(self, form: str) -> float:
+        """Return the cost of one form below which an answer is right."""
+        scale = 1.0 if form == "plain" else self.scale
+        return (1 + FIT_SHARE) * self.plain.fun(self.best) * scale**2
 
     def verdict(self, result: Any, form: str = "disguised") -> str:
         """Return the one of `VERDICTS` that the ``x`` and ``success`` of a result deserve."""
@@ -189,7 +192,7 @@ class Draw:
         x = np.array(result.x, dtype=float)
         answer = x if self.problem(form) is self.plain else self.to_plain(x)
         cost = self.plain.fun(answer)
-        if cost <= (1 + FIT_SHARE) * self.plain.fun(self.best):
+        if cost <= self.target("plain"):
             return "right"
         polished = self.plain.fun(_polish(self.plain, answer))
         at_minimum = math.isfinite(cost) and polished >= (1 - FIT_SHARE) * cost
@@ -264,44 +267,29 @@ class Trial(NamedTuple):
         return not np.linalg.norm(first - second) <= SAME_ANSWER * deviation
 
 
-def _run(seed: int, form: str, fitter: Fitter, budget: int) -> Run:
-    """Run one form. The points beyond the twin's limit count as outside, imposed or not."""
-    case, outside = draw(seed), 0
+def _pose(seed: int, form: str) -> Instance:
+    """Pose one form. The points beyond the twin's limit count as outside, imposed or not."""
+    case = draw(seed)
+    fit, limit = case.problem(form), None if form == "plain" else case.within_limit
+    return Instance(fit.residuals, fit.x0, options={"case": case, "form": form}, within_limit=limit)
 
-    def solver(fun: Callable[[Vector], Vector], x0: Vector, max_evals: int) -> OptimizeResult:
-        def watched(x: Vector) -> Vector:
-            nonlocal outside
-            outside += form != "plain" and not case.within_limit(x)
-            return fun(x)
 
-        return case.solve(form, fitter, watched, max_evals=max_evals)
-
-    fit = case.problem(form)
-    labels = {"solver": "disguises", "problem": fit.name, "variant": form, "seed": seed}
-    run = execute(solver, Instance(fit.residuals, fit.x0), 1, budget, **labels)
-    return dataclasses.replace(run, n_outside=outside)
+def _fit(fitter: Fitter, fun: Any, x0: Vector, max_evals: int, case: Draw, form: str) -> object:
+    return case.solve(form, fitter, lambda x: fun(x), max_evals=max_evals)  # a plain function
 
 
 def run_disguises(
-    seeds: Iterable[int] = range(DRAWS),
-    fitter: Fitter = least_squares,
-    *,
-    budget: int = 100,
-    **options: Any,
+    seeds: Iterable[int] = range(DRAWS), fitter: Fitter = least_squares, **options: Any
 ) -> list[Trial]:
-    """Fit and judge every form of each draw. `budget` and `options` are as in `run_study`."""
-    draws, budget = [draw(seed) for seed in seeds], whole("budget", budget, 1)
-    code = fingerprint([storage.FORMAT, _run, fitter, budget]) if options.get("store") else ""
-    jobs = [
-        Job(
-            fingerprint([code, case.seed, form])[:32],
-            getattr(fitter, "__name__", "fitter"),
-            partial(partial, _run, case.seed, form, fitter, budget),
-        )
-        for case in draws
-        for form in FORMS
-    ]
-    found = {(run.seed, run.variant): run for run in finish(jobs, "disguises", **options)}
+    """Fit and judge every form of each draw. `options` are as in `run_study`."""
+    draws, code, found = [draw(seed) for seed in seeds], fingerprint(_pose), dict[Any, Run]()
+    solver = {getattr(fitter, "__name__", "fitter"): partial(_fit, fitter)}
+    for form in FORMS:
+        cases = [
+            Case(d.plain.name, d.plain.n, d.seed, partial(_pose, d.seed, form), [code, form])
+            for d in draws
+        ]
+        found |= {(run.seed, form): run for run in run_cases(solver, cases, form, **options)}
     trials = []
     for case in draws:
         runs = {form: found[case.seed, form] for form in FORMS if (case.seed, form) in found}
@@ -319,7 +307,12 @@ def cost_ratio(trials: Iterable[Trial], form: str = "disguised", base: str = "pl
 def _verdict_row(label: str, trials: Sequence[Trial], form: str) -> list[object]:
     counts = Counter(trial.verdicts[form] for trial in trials)
     shares = [f"{counts[verdict]} ({counts[verdict] / len(trials):.1%})" for verdict in VERDICTS]
-    return [label, len(trials), *shares, f"{cost_ratio(trials, form):.2f}"]
+    runs, solver = [trial.runs[form] for trial in trials], trials[0].runs[form].solver
+    targets = {trial.draw.plain.name: trial.draw.target(form) for trial in trials}
+    study = Study(runs, [solver], criteria=Criteria(targets))
+    costs = study.mean_cost()[solver], study.stopping_costs()[solver][1]
+    spent = [*(f"{cost:.1f}" for cost in costs), f"{cost_ratio(trials, form):.2f}"]
+    return [label, len(trials), *shares, *spent]
 
 
 def report(trials: Sequence[Trial]) -> tuple[str, list[str]]:
@@ -329,7 +322,8 @@ def report(trials: Sequence[Trial]) -> tuple[str, list[str]]:
         "amplitudes of 1": [trial for trial in trials if trial.draw.ones],
         "all starts": trials,
     }
-    header = ["draws", "right", "false successes", "other minima", "failures", "runs over plain"]
+    header = ["draws", "right", "false successes", "other minima", "failures"]
+    header += ["to target", "to stop", "runs over plain"]
     verdicts = [_verdict_row("plain", trials, "plain")] + [
         _verdict_row(f"{form}, {start}", chosen, form)
         for form in FORMS[1:]

@@ -1,9 +1,12 @@
-"""Do the runs that a store lacks, in parallel, and keep each as it finishes."""
+"""Run solvers on cases: do the runs that a store lacks, in parallel, and keep each as it ends."""
 
 import dataclasses
+import functools
 import os
+import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,57 +14,103 @@ from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
 from dfo_engine.benchmark import store as storage
-from dfo_engine.benchmark.run import Run
+from dfo_engine.benchmark.arguments import whole
+from dfo_engine.benchmark.checks import checked
+from dfo_engine.benchmark.fingerprint import fingerprint
+from dfo_engine.benchmark.peers import never_claims
+from dfo_engine.benchmark.run import Run, Solver, execute
+from dfo_engine.benchmark.variants import Instance
 
 
-class Job(NamedTuple):
-    """One run: its key in a store, its solver's label, and ``prepare()``, which returns its task.
+class Case(NamedTuple):
+    """A problem in one form. `key` holds all that decides what ``pose()`` returns.
 
-    Only a run that is not stored is prepared.
+    A case is posed only if a run of it is missing, since some variants must solve it first.
     """
 
-    key: str
-    solver: str
-    prepare: Callable[[], Callable[[], Run]]
+    name: str
+    n: int
+    seed: int
+    pose: Callable[[], Instance]
+    key: object
 
 
-def finish(
-    jobs: Sequence[Job],
-    title: str,
+def count_workers(workers: int | str, n: int) -> int:
+    """Return the number that `workers` stands for on a problem of n variables."""
+    if not isinstance(workers, str):
+        return whole("workers", workers, 1)
+    match = re.fullmatch(r"([1-9]\d*)|n\+1|([1-9]\d*)\*?\(n\+1\)", workers.replace(" ", ""))
+    if match is None:
+        raise ValueError(f"workers is {workers!r}; give a number, 'n+1' or the like of '4(n+1)'.")
+    return int(match[1]) if match[1] else int(match[2] or 1) * (n + 1)
+
+
+def run_cases(
+    solvers: Mapping[str, Solver],
+    cases: Sequence[Case],
+    variant: str,
     *,
+    budget: int = 100,
+    workers: int | str = 1,
+    checkers: Sequence[Solver] = (),
     store: str | os.PathLike[str] | None = None,
     stored_only: bool = False,
     n_jobs: int = 1,
     progress: bool | None = None,
 ) -> list[Run]:
-    """Return the runs in the order of `jobs`. The options are those of `run_study`."""
+    """Return the run of each solver on each case. The options are those of `run_study`."""
     if stored_only and store is None:
         raise ValueError("stored_only is set but store is None; name the store to read.")
+    budget, jobs = whole("budget", budget, 1), list(product(range(len(cases)), solvers))
+    counts = [count_workers(workers, case.n) for case in cases]
     folder = None if store is None else Path(store).expanduser()
-    runs: dict[int, Run] = {}
+    runs: dict[tuple[int, str], Run] = {}
     if folder is not None:
         if not stored_only:
             folder.mkdir(parents=True, exist_ok=True)
-        for index, job in enumerate(jobs):
-            if (run := storage.load(folder, job.key)) is not None:
-                runs[index] = dataclasses.replace(run, solver=job.solver)
-    missing = [] if stored_only else [index for index in range(len(jobs)) if index not in runs]
-    if missing:
-        tasks = (delayed(_numbered)(index, jobs[index].prepare()) for index in missing)
+        of_case = [fingerprint([case.seed, case.key]) for case in cases]
+        of_solver = {
+            label: fingerprint([solver, [] if never_claims(solver) else list(checkers)])
+            for label, solver in solvers.items()
+        }
+        settings = storage.FORMAT, budget
+        keys = {
+            (i, label): fingerprint([settings, counts[i], of_case[i], of_solver[label]])[:32]
+            for i, label in jobs
+        }
+        for job in jobs:
+            if (run := storage.load(folder, keys[job])) is not None:
+                runs[job] = dataclasses.replace(run, solver=job[1], variant=variant)
+    pose = functools.lru_cache(1)(lambda i: cases[i].pose())
+
+    def task(i: int, label: str) -> object:
+        labels = {"solver": label, "problem": cases[i].name, "variant": variant}
+        arguments = solvers[label], checkers, pose(i), counts[i], budget
+        return delayed(_run)((i, label), *arguments, seed=cases[i].seed, **labels)
+
+    if missing := [] if stored_only else [job for job in jobs if job not in runs]:
         parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
         hidden = None if progress is None else not progress
-        with tqdm(desc=title, total=len(missing), unit="run", disable=hidden) as bar:
-            for index, finished in parallel(tasks):
+        with tqdm(desc=variant, total=len(missing), unit="run", disable=hidden) as bar:
+            for job, finished in parallel(task(*job) for job in missing):
                 if folder is not None:
-                    storage.save(folder, jobs[index].key, finished)
-                runs[index] = finished
+                    storage.save(folder, keys[job], finished)
+                runs[job] = finished
                 bar.update()
-        _warn_of_errors([runs[index] for index in missing])
-    return [runs[index] for index in sorted(runs)]
+        _warn_of_errors([runs[job] for job in missing])
+    return [runs[job] for job in jobs if job in runs]
 
 
-def _numbered(index: int, task: Callable[[], Run]) -> tuple[int, Run]:
-    return index, task()
+def _run(
+    job: object,
+    solver: Solver,
+    checkers: Sequence[Solver],
+    instance: Instance,
+    /,
+    *args: int,
+    **labels: object,
+) -> tuple[object, Run]:
+    return job, checked(execute(solver, instance, *args, **labels), instance, checkers)
 
 
 def _warn_of_errors(runs: list[Run]) -> None:

@@ -1,4 +1,4 @@
-"""The objective that a study hands to every solver, and that does all the counting."""
+"""The objective that a benchmark hands to every solver, and that does all the counting."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -29,7 +29,7 @@ class CountedObjective:
 
     def __init__(self, instance: Instance, start: Any, workers: int, max_rounds: int) -> None:
         self.residuals = np.ndim(start) == 1
-        self.penalty = instance.penalty
+        self.penalty, self.options = instance.penalty, instance.options
         self._start = start
         self._instance = instance
         self.workers = workers
@@ -42,6 +42,11 @@ class CountedObjective:
         self.n_outside = 0
         self.progress: list[tuple[int, int, float]] = []
         self.interrupted = False
+
+    @property
+    def solved(self) -> bool:
+        """Whether a target that is known beforehand has been met."""
+        return self._best <= self._instance.target
 
     def __call__(self, x: ArrayLike) -> Any:
         """Evaluate one point; outside a batch that is one round."""
@@ -63,8 +68,7 @@ class CountedObjective:
         true_value, seen = merit(truth), self._instance.observe(point, truth)
         seen_value = merit(seen)
         failed = not math.isfinite(seen_value) or seen_value == self.penalty
-        box = self._instance.box
-        if box is not None and not ((box[0] <= point) & (point <= box[1])).all():
+        if not self._instance.contains(point):
             self.n_outside += 1
         elif not failed and true_value < self._best:
             self._best = true_value
@@ -98,6 +102,6 @@ class CountedObjective:
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
-            "A study's fun cannot be sent to another process, where its evaluations would go "
+            "A benchmark's fun cannot be sent to another process, where its evaluations would go "
             "uncounted. Call fun.batch(points), which counts them as parallel rounds."
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dfo_engine.benchmark.arguments import known
 from dfo_engine.benchmark.problems.problem import Problem
 from dfo_engine.benchmark.results import Study
 from dfo_engine.benchmark.run import Solver
@@ -58,10 +59,8 @@ def run_paper(
     figures: Iterable[str] | None = None,
     **options: Any,
 ) -> dict[str, Study]:
-    """Return the study behind each figure, on the sizes for which its runs are complete."""
-    figures = list(FIGURES if figures is None else figures)
-    if unknown := [name for name in figures if name not in FIGURES]:
-        raise ValueError(f"figures holds {unknown[0]!r}; choose from {', '.join(FIGURES)}.")
+    """Return the runs behind each figure, on the sizes for which they are complete."""
+    figures = known("figures", figures, FIGURES)
     chosen = resolve_problems(problems)
     needed = {k: v for k, v in _solvers().items() if any(k in FIGURES[name] for name in figures)}
     if not options.get("stored_only"):

@@ -1,4 +1,4 @@
-"""Figures of a study."""
+"""Figures of a benchmark."""
 
 from collections.abc import Callable, Iterable
 from itertools import cycle
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dfo_engine._extras import require
+from dfo_engine.benchmark.arguments import known
 from dfo_engine.benchmark.results import TOLERANCE, Profile, Study, Unit
 
 if TYPE_CHECKING:
@@ -31,9 +32,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 def _curves(profile: dict[str, Any], solvers: Iterable[str] | None) -> dict[str, Any]:
     """Return the entries of the chosen solvers, under the names that a reader knows."""
-    chosen = list(profile if solvers is None else solvers)
-    if unknown := [solver for solver in chosen if solver not in profile]:
-        raise ValueError(f"solvers holds {unknown[0]!r}; this study has {', '.join(profile)}.")
+    chosen = known("solvers", solvers, profile)
     names = {solver: name for solver, name in _CURVE_NAMES.items() if name not in chosen}
     return {names.get(solver, solver): profile[solver] for solver in chosen}
 

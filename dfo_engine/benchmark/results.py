@@ -1,14 +1,15 @@
-"""The runs of a study, and the measures taken from them."""
+"""The runs of a benchmark, and the measures taken from them."""
 
 import math
-from collections.abc import Iterable
-from typing import Literal, TypeAlias
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from dfo_engine._types import Vector
 from dfo_engine.benchmark.run import Run, rounds_per_gradient
-from dfo_engine.benchmark.tables import format_table
+from dfo_engine.benchmark.tables import format_records, format_table
 
 TOLERANCE = 1e-4  # the paper's tau
 UNSOLVED_BUDGETS = 2  # a problem that is not solved counts as this many budgets
@@ -21,11 +22,28 @@ Unit: TypeAlias = Literal["cost", "gradients", "rounds"]
 Profile: TypeAlias = dict[str, tuple[Vector, Vector]]
 
 
+def _leaves_a_share_of_the_decrease(run: Run) -> bool | None:
+    if run.f_answer is None or run.f_continued is None:
+        return None
+    whole = max(run.f0, run.f_answer) - run.f_continued
+    allowed = max(FALSE_SHARE * whole, FALSE_NOISES * (run.noise or 0))
+    return run.f_answer - run.f_continued > allowed
+
+
+class Criteria(NamedTuple):
+    """How runs are judged."""
+
+    #: The true value that solves each problem. Without them, the test is that of `Study`.
+    targets: Mapping[str, float] | None = None
+    #: Tells whether a run's success is false; None if it claimed none, or was not checked.
+    is_false: Callable[[Run], bool | None] = _leaves_a_share_of_the_decrease
+
+
 class Study:
     """The result of `run_study`.
 
     A run solves its problem once ``f0 - f >= (1 - tol) * (f0 - f_best)``, where f is a true value
-    and f_best the lowest that any solver of the study reached. If none improved on the start,
+    and f_best the lowest that any of its solvers reached. If none improved on the start,
     none has solved it. The cost of a fit must also be within 1% of f_best, or else within 1e-10
     of the first gap.
 
@@ -39,9 +57,19 @@ class Study:
         The solvers that were not run because they take no bounds.
     """
 
+    # The defaults serve the pickles of earlier releases.
+    _criteria = Criteria()
+    _notes: tuple[str, ...] = ()
+
     def __init__(
-        self, runs: Iterable[Run], solvers: Iterable[str], left_out: Iterable[str] = ()
+        self,
+        runs: Iterable[Run],
+        solvers: Iterable[str],
+        left_out: Iterable[str] = (),
+        criteria: Criteria = _criteria,
+        notes: Iterable[str] = (),
     ) -> None:
+        self._criteria, self._notes = criteria, tuple(notes)
         found = {(run.solver, run.problem): run for run in runs}
         self.solvers = list(solvers)
         self.left_out = list(left_out)
@@ -58,12 +86,13 @@ class Study:
     def select(
         self, solvers: Iterable[str] | None = None, problems: Iterable[str] | None = None
     ) -> "Study":
-        """Return the study of some solvers or problems; f_best is then the best among those."""
+        """Return the runs of some solvers or problems; f_best is then the best among those."""
         solvers = self.solvers if solvers is None else list(solvers)
         problems = self.problems if problems is None else list(problems)
         if unknown := {*solvers} - {*self.solvers} | {*problems} - {*self.problems}:
-            raise ValueError(f"{sorted(unknown)} are not in this study; see .solvers, .problems.")
-        return Study((self.runs[s, p] for p in problems for s in solvers), solvers, self.left_out)
+            raise ValueError(f"{sorted(unknown)} were not run; see .solvers, .problems.")
+        runs = (self.runs[s, p] for p in problems for s in solvers)
+        return Study(runs, solvers, self.left_out, self._criteria, self._notes)
 
     def costs(self, tol: float = TOLERANCE, by: Unit = "cost") -> dict[str, Vector]:
         """Return what each solver spent to solve each of `problems`; inf where it did not.
@@ -79,13 +108,21 @@ class Study:
         check_tolerance(tol)
         if by not in ("cost", "gradients", "rounds"):
             raise ValueError(f"by is {by!r}; choose from 'cost', 'gradients', 'rounds'.")
+        tests = {problem: self._test(problem, tol) for problem in self.problems}
         return {
-            s: np.array([self._cost(self.runs[s, p], tol, by) for p in self.problems])
+            s: np.array([_spent(self.runs[s, p], test, by) for p, test in tests.items()])
             for s in self.solvers
         }
 
-    def _cost(self, run: Run, tol: float, by: Unit) -> float:
-        return _spent(run, min(self.runs[s, run.problem].best for s in self.solvers), tol, by)
+    def _runs(self, solver: str) -> list[Run]:
+        return [self.runs[solver, problem] for problem in self.problems]
+
+    def _test(self, problem: str, tol: float) -> Callable[[float], bool]:
+        """Return the test that a true value must pass to solve `problem`."""
+        if (targets := self._criteria.targets) is not None:
+            return lambda value: value <= targets[problem]
+        runs = [self.runs[solver, problem] for solver in self.solvers]
+        return _near(min(runs, key=lambda run: run.best), tol)
 
     def solved(self, tol: float = TOLERANCE) -> dict[str, int]:
         """Return the number of problems that each solver solved."""
@@ -105,10 +142,10 @@ class Study:
         """
         means = {}
         for solver in self.solvers:
-            runs = [self.runs[solver, problem] for problem in self.problems]
+            runs = self._runs(solver)
             gradients = np.array([rounds_per_gradient(run.n, run.workers) for run in runs])
             stop = np.array([max(run.n_rounds, 1) for run in runs]) / gradients
-            answer = np.minimum([_spent(run, run.best, tol, "cost") for run in runs], stop)
+            answer = np.minimum([_spent(run, _near(run, tol), "cost") for run in runs], stop)
             means[solver] = _geometric_mean(answer), _geometric_mean(stop)
         return means
 
@@ -120,10 +157,7 @@ class Study:
         """
         found: dict[str, list[str]] = {}
         for (solver, problem), run in self.runs.items():
-            if run.f_answer is not None and run.f_continued is not None:
-                whole = max(run.f0, run.f_answer) - run.f_continued
-                allowed = max(FALSE_SHARE * whole, FALSE_NOISES * (run.noise or 0))
-                false = run.f_answer - run.f_continued > allowed
+            if (false := self._criteria.is_false(run)) is not None:
                 found.setdefault(solver, []).extend([problem] if false else [])
         return found
 
@@ -144,31 +178,48 @@ class Study:
         known = {s: [gain for gain in found if gain is not None] for s, found in gains.items()}
         return {solver: np.array(found) for solver, found in known.items() if found}
 
+    def _measures(self, tol: float) -> dict[str, dict[str, str]]:
+        """Return each solver's cells, under the headings that every table uses."""
+        costs, means, stops = self.costs(tol), self.mean_cost(tol), self.stopping_costs(tol)
+        tests, measures = [self._test(problem, tol) for problem in self.problems], {}
+        for solver in self.solvers:
+            runs, solved = self._runs(solver), np.isfinite(costs[solver])
+            answered = any(run.x is not None for run in runs)
+            values = [math.nan if run.f_answer is None else run.f_answer for run in runs]
+            verdicts = [v for v in map(self._criteria.is_false, runs) if v is not None]
+            denied = solved & np.array([run.success is False for run in runs], dtype=bool)
+            cut_short = self._criteria.targets is not None and not answered  # as a peer then is
+            answer, stop = stops[solver]
+            measures[solver] = {
+                "to target": f"{means[solver]:.2f}",
+                "solved": f"{solved.sum()}/{len(runs)}",
+                "to stop": "" if cut_short else f"{stop:.2f}",
+                "false successes": f"{sum(verdicts)} of {len(verdicts)}" * answered,
+                "denied successes": f"{denied.sum()}" * answered,
+                "right answers": f"{sum(map(operator.call, tests, values))}" * answered,
+                "after the answer": "" if cut_short else f"{1 - answer / stop:.0%}",
+            }
+        return measures
+
     def summary(self, tol: float = TOLERANCE) -> str:
         """Return a table of the solvers, and a line for each one that raised or was left out."""
-        cost, solved = self.mean_cost(tol), self.solved(tol)
         rows, notes = [], []
-        for solver in self.solvers:
-            runs = [self.runs[solver, problem] for problem in self.problems]
+        for solver, cells in self._measures(tol).items():
+            runs = self._runs(solver)
             failed = [run for run in runs if run.error]
-            rows.append(
-                [
-                    solver,
-                    f"{cost[solver]:.2f}",
-                    f"{solved[solver]}/{len(runs)}",
-                    sum(run.nfev for run in runs),
-                    sum(run.n_rounds for run in runs),
-                    len(failed),
-                    f"{sum(run.seconds for run in runs):.1f}",
-                ]
-            )
+            totals = {
+                "evaluations": sum(run.nfev for run in runs),
+                "rounds": sum(run.n_rounds for run in runs),
+                "errors": len(failed),
+                "seconds": f"{sum(run.seconds for run in runs):.1f}",
+            }
+            rows.append({"solver": solver, **cells, **totals})
             if failed:
                 notes.append(f"{solver} raised on {failed[0].problem}: {failed[0].error}")
             if outside := sum(run.n_outside for run in runs):
                 notes.append(f"{solver} evaluated {outside} points outside the bounds.")
         notes += [f"{solver} is left out: it takes no bounds." for solver in self.left_out]
-        header = ["solver", "cost", "solved", "evaluations", "rounds", "errors", "seconds"]
-        return "\n\n".join([format_table(header, rows), *notes])
+        return "\n\n".join([format_records(rows), *notes, *self._notes])
 
     def cost_table(self, tol: float = TOLERANCE) -> str:
         """Return a table of each solver's cost on each problem; inf where it is unsolved."""
@@ -186,20 +237,19 @@ def check_tolerance(tol: float) -> None:
         raise ValueError(f"tol is {tol!r}; it must lie between 0 and 1, such as 1e-4.")
 
 
-def _spent(run: Run, best: float, tol: float, by: Unit) -> float:
-    if best < run.f0:
-        # The paper's test, rearranged so that a huge f0 does not absorb the value.
-        allowed = tol * (run.f0 - best)
-        if run.m is not None:
-            allowed = min(allowed, max(FIT_SHARE * best, EXACT_FIT * (run.f0 - best)))
-        return spent_until(run, best, allowed, by)
-    return math.inf
+def _near(best: Run, tol: float) -> Callable[[float], bool]:
+    """Return the paper's test against a run, rearranged so that a huge f0 absorbs no value."""
+    decrease = best.f0 - best.best
+    allowed = tol * decrease
+    if best.m is not None:
+        allowed = min(allowed, max(FIT_SHARE * best.best, EXACT_FIT * decrease))
+    return lambda value: decrease > 0 and value - best.best <= allowed
 
 
-def spent_until(run: Run, best: float, allowed: float, by: Unit) -> float:
-    """Return what `run` spent until its value was within `allowed` of `best`; inf if never."""
+def _spent(run: Run, test: Callable[[float], bool], by: Unit) -> float:
+    """Return what `run` spent until its value passed `test`; inf if it never did."""
     for evaluations, rounds, value in run.progress:
-        if value - best <= allowed:
+        if test(value):
             if by == "gradients":
                 return evaluations / (run.n + 1)
             return rounds / (1 if by == "rounds" else rounds_per_gradient(run.n, run.workers))

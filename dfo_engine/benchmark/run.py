@@ -1,5 +1,6 @@
 """One solver on one problem: how it is called, and the record that is kept."""
 
+import copy
 import inspect
 import math
 import numbers
@@ -147,9 +148,8 @@ def execute(solver: Solver, instance: Instance, workers: int, budget: int, /, **
     x0 = np.array(instance.x0, dtype=float)
     max_rounds = budget * rounds_per_gradient(len(x0), workers)
     bounds = None if instance.box is None else Bounds(*np.array(instance.box))
-    keywords = solver_keywords(
-        solver, max_evals=max_rounds * workers, bounds=bounds, workers=workers
-    )
+    offered = {"max_evals": max_rounds * workers, "bounds": bounds, "workers": workers}
+    keywords = solver_keywords(solver, **offered | copy.deepcopy(dict(instance.options)))
     result, error = None, None
     # One BLAS thread, so that rounding does not depend on how many runs share the machine.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):

@@ -4,16 +4,19 @@ import inspect
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import OptimizeResult
 
 import dfo_engine
 from dfo_engine._types import Vector
 from dfo_engine.benchmark.objective import BudgetSpent, CountedObjective, merit
-from dfo_engine.benchmark.peers import PEERS, family, load_peer
+from dfo_engine.benchmark.peers import PEERS, Peer, family, load_peer
 from dfo_engine.benchmark.run import Solver
 
+Solvers: TypeAlias = Mapping[str, Solver | str] | Iterable[Solver | str]
+
+METHOD, FIT_METHOD, ABLATION = "quasi-newton", "dfo_engine", "no-surrogate"
 _PAPER = {"method": "gradient-descent", "residuals": False}
 _OWN: dict[str, dict[str, Any]] = {
     "dfo_engine": {},
@@ -23,23 +26,23 @@ _OWN: dict[str, dict[str, Any]] = {
     "gradient-descent-rbf": {**_PAPER, "surrogate": "rbf"},
     "gradient-descent-mlp": {**_PAPER, "surrogate": "mlp"},
 }
-_SET_BY_STUDY = ("x0", "max_evals", "bounds", "workers", "journal")
+_SET_BY_BENCHMARK = ("x0", "max_evals", "bounds", "workers", "journal")
 
 
 def _ask_and_tell(
-    options: dict[str, Any],
-    fun: CountedObjective,
-    x0: Vector,
-    max_evals: int,
-    bounds: Bounds | None,
-    workers: int,
+    options: dict[str, Any], fun: CountedObjective, x0: Vector, **told: Any
 ) -> OptimizeResult:
-    options = {"residuals": fun.residuals, **options}
-    run = dfo_engine.Optimizer(x0, max_evals=max_evals, bounds=bounds, workers=workers, **options)
+    options = {"residuals": fun.residuals, **told, **options}
+    if "output_bounds" in told:  # then fun returns f and the outputs as one vector
+        options["output_bounds"] = told["output_bounds"] or None
+    run = dfo_engine.Optimizer(x0, **options)
     with suppress(BudgetSpent):  # the rounds can run out before the evaluations do
         while not run.done:
-            outcomes = fun.batch(run.ask())
-            run.tell(outcomes if options["residuals"] else [merit(each) for each in outcomes])
+            seen = fun.batch(run.ask())
+            if "output_bounds" in told:
+                run.tell([(row[0], row[1:]) if len(row) > 1 else row[0] for row in seen])
+            else:
+                run.tell(seen if options["residuals"] else [merit(each) for each in seen])
     return run.result()
 
 
@@ -51,7 +54,7 @@ def engine_solver(**options: Any) -> Solver:
     Parameters
     ----------
     **options
-        Options of `dfo_engine.Optimizer`, such as ``method`` and ``surrogate``. The study sets
+        Options of `dfo_engine.Optimizer`, such as ``method`` and ``surrogate``. `run_study` sets
         the budget, the bounds and the workers.
 
     Returns
@@ -59,7 +62,7 @@ def engine_solver(**options: Any) -> Solver:
     callable
     """
     allowed = [
-        n for n in inspect.signature(dfo_engine.Optimizer).parameters if n not in _SET_BY_STUDY
+        n for n in inspect.signature(dfo_engine.Optimizer).parameters if n not in _SET_BY_BENCHMARK
     ]
     for name in options:
         if name not in allowed:
@@ -75,7 +78,7 @@ def solver_names() -> list[str]:
     return [*_OWN, *PEERS]
 
 
-def _resolve(solver: Solver | str) -> Solver:
+def _resolve(solver: Solver | str, peers: Mapping[str, Peer]) -> Solver:
     if solver is dfo_engine.minimize:
         return engine_solver()
     if isinstance(solver, partial) and solver.func is dfo_engine.minimize:
@@ -86,14 +89,12 @@ def _resolve(solver: Solver | str) -> Solver:
         raise TypeError(f"solvers holds {solver!r}; a solver is a name or solver(fun, x0).")
     if solver.lower() in _OWN:
         return engine_solver(**_OWN[solver.lower()])
-    if family(solver.lower()) in PEERS:
-        return load_peer(solver.lower())
-    raise ValueError(f"solvers holds {solver!r}; the known names are {', '.join(solver_names())}.")
+    if family(solver.lower()) in peers:
+        return load_peer(solver.lower(), peers)
+    raise ValueError(f"solvers holds {solver!r}; the known names are {', '.join([*_OWN, *peers])}.")
 
 
-def named_solvers(
-    solvers: Mapping[str, Solver | str] | Iterable[Solver | str],
-) -> dict[str, Solver]:
+def named_solvers(solvers: Solvers, peers: Mapping[str, Peer] = PEERS) -> dict[str, Solver]:
     """Return callables by label, from any form that `run_study` accepts."""
     if isinstance(solvers, str) or callable(solvers):
         solvers = [solvers]
@@ -107,4 +108,4 @@ def named_solvers(
         solvers = labelled
     if not solvers:
         raise ValueError("solvers is empty; give at least one name or callable.")
-    return {label: _resolve(solver) for label, solver in solvers.items()}
+    return {label: _resolve(solver, peers) for label, solver in solvers.items()}

@@ -1,37 +1,32 @@
-"""Run solvers on problems: check what is asked for, and give each run its key."""
+"""`run_study`: any solvers on any problems or fits, in one variant."""
 
 import dataclasses
-import hashlib
 import math
-import numbers
 import os
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from dfo_engine.benchmark import store as storage
-from dfo_engine.benchmark.checks import checked
+from dfo_engine.benchmark.arguments import whole
 from dfo_engine.benchmark.fingerprint import fingerprint
 from dfo_engine.benchmark.fits import load_fit
 from dfo_engine.benchmark.fits.problem import FitProblem
 from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
-from dfo_engine.benchmark.jobs import Job, finish
-from dfo_engine.benchmark.peers import is_peer
+from dfo_engine.benchmark.jobs import Case, run_cases
 from dfo_engine.benchmark.problems import load_problem, problem_names
 from dfo_engine.benchmark.problems.problem import Problem
 from dfo_engine.benchmark.results import Study
-from dfo_engine.benchmark.run import Run, Solver, execute, solver_keywords
-from dfo_engine.benchmark.solvers import named_solvers
+from dfo_engine.benchmark.run import Solver, solver_keywords
+from dfo_engine.benchmark.solvers import Solvers, named_solvers
 from dfo_engine.benchmark.variants import VARIANTS, Instance, Shifted
 
 AnyProblem: TypeAlias = Problem | FitProblem
 
 
 def run_study(
-    solvers: Mapping[str, Solver | str] | Iterable[Solver | str],
+    solvers: Solvers,
     problems: Iterable[AnyProblem | str] | None = None,
     *,
     variant: str = "smooth",
@@ -87,8 +82,7 @@ def run_study(
     2
     """
     chosen = resolve_problems(problems)
-    make_instance = _variant(variant, chosen)
-    budget, seed = whole("budget", budget, 1), whole("seed", seed, 0)
+    pose, seed = _variant(variant, chosen), whole("seed", seed, 0)
     entrants = named_solvers(solvers)
     checkers = list(named_solvers(check_with).values()) if check_with else []
     bounded = variant == "bounded" or any(getattr(problem, "box", None) for problem in chosen)
@@ -102,29 +96,20 @@ def run_study(
             f"There are bounds, but none of {left_out} takes bounds; add a solver that does."
         )
     entrants = {label: solver for label, solver in entrants.items() if label not in left_out}
-    settings = [(variant, budget, seed), make_instance]
-    instance_of = lru_cache(1)(make_instance)  # some variants must first solve the problem
-
-    def prepare(label: str, problem: AnyProblem, count: int) -> Callable[[], Run]:
-        labels = {"solver": label, "problem": problem.name, "variant": variant, "seed": seed}
-        instance = instance_of(problem, seed)
-        return partial(_execute, entrants[label], checkers, instance, count, budget, **labels)
-
-    plan = _plan(entrants, checkers, chosen, workers, settings, store is not None)
-    jobs = [
-        Job(key, label, partial(prepare, label, problem, count))
-        for key, label, problem, count in plan
-    ]
-    runs = finish(
-        jobs, variant, store=store, stored_only=stored_only, n_jobs=n_jobs, progress=progress
+    code = fingerprint(pose)
+    runs = run_cases(
+        entrants,
+        [Case(p.name, p.n, seed, partial(pose, p, seed), [code, _key(p)]) for p in chosen],
+        variant,
+        budget=budget,
+        workers=workers,
+        checkers=checkers,
+        store=store,
+        stored_only=stored_only,
+        n_jobs=n_jobs,
+        progress=progress,
     )
-    return Study(runs, list(entrants), left_out)
-
-
-def _execute(
-    solver: Solver, checkers: list[Solver], instance: Instance, /, *args: Any, **labels: Any
-) -> Run:
-    return checked(execute(solver, instance, *args, **labels), instance, checkers)
+    return Study(runs, entrants, left_out)
 
 
 def _variant(name: str, problems: list[AnyProblem]) -> Callable[[Any, int], Instance]:
@@ -138,23 +123,6 @@ def _variant(name: str, problems: list[AnyProblem]) -> Callable[[Any, int], Inst
             f"variant is {name!r}; for these problems, choose from {', '.join(variants)}."
         )
     return variants[name]
-
-
-def whole(name: str, value: object, least: int) -> int:
-    """Refuse anything but a whole number of at least `least`."""
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} is {value!r}; it must be a whole number, at least {least}.")
-    return int(value)
-
-
-def count_workers(workers: int | str, n: int) -> int:
-    """Return the number that `workers` stands for on a problem of n variables."""
-    if not isinstance(workers, str):
-        return whole("workers", workers, 1)
-    match = re.fullmatch(r"([1-9]\d*)|n\+1|([1-9]\d*)\*?\(n\+1\)", workers.replace(" ", ""))
-    if match is None:
-        raise ValueError(f"workers is {workers!r}; give a number, 'n+1' or the like of '4(n+1)'.")
-    return int(match[1]) if match[1] else int(match[2] or 1) * (n + 1)
 
 
 def load_any(name: str) -> AnyProblem:
@@ -197,37 +165,16 @@ def _strict_fit(fit: FitProblem) -> FitProblem:
     return dataclasses.replace(fit, box=(lower, upper))
 
 
-def _describe_problem(problem: AnyProblem, with_code: bool) -> object:
+def _key(problem: AnyProblem) -> object:
+    """Return what tells a problem from others in a store."""
     f0 = float(problem.fun(problem.x0.copy()))
     if not math.isfinite(f0):
         raise ValueError(f"Problem {problem.name!r} is {f0} at x0; give it a finite start.")
     if isinstance(problem, FitProblem):
         parts = [problem.model, problem.loose_model, problem.data, problem.sigma, problem.box]
-        return [problem.name, problem.x0, parts if with_code else None]
-    # The seed decides the shift of a perturbed problem, and f0 shows it.
+        return [problem.name, problem.x0, parts]
+    # The seed decides the shift of a perturbed problem, and f0 shows it. The collection's formulas
+    # are fixed, however they are written.
     formula = problem.fun.fun if isinstance(problem.fun, Shifted) else problem.fun
-    if problem.name in problem_names() and formula == load_problem(problem.name).fun:
-        with_code = False  # the collection's formulas are fixed, however they are written
-    return [problem.name, problem.x0, f"{f0:.10g}", problem.fun if with_code else None]
-
-
-def _plan(
-    solvers: Mapping[str, Solver],
-    checkers: list[Solver],
-    problems: list[AnyProblem],
-    workers: int | str,
-    settings: object,
-    keyed: bool,
-) -> Iterator[tuple[str, str, AnyProblem, int]]:
-    """List the runs, each with a key to everything that decides its outcome."""
-    common = fingerprint([storage.FORMAT, settings])
-    digests = {  # a peer claims no success, so its runs do not depend on who would check one
-        label: fingerprint([solver, [] if is_peer(solver) else checkers]) if keyed else ""
-        for label, solver in solvers.items()
-    }
-    for problem in problems:
-        count = count_workers(workers, problem.n)
-        described = fingerprint(_describe_problem(problem, keyed))
-        for label, digest in digests.items():
-            key = hashlib.sha256(f"{common} {described} {count} {digest}".encode()).hexdigest()
-            yield key[:32], label, problem, count
+    fixed = problem.name in problem_names() and formula == load_problem(problem.name).fun
+    return [problem.name, problem.x0, f"{f0:.10g}", None if fixed else problem.fun]

@@ -2,8 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from statistics import NormalDist
 from typing import Any
@@ -23,7 +23,7 @@ HEAVY_NOISE = 0.03  # standard deviation, as a share of the fall from the start 
 INPUT_DIGITS = 4  # of the start, in the fixed format of an input file
 PENALTY = 1e10  # what many models return where they fail
 PENALTY_DECADES = 6  # and at least this far above the start, so that no true value is mistaken
-WALL_MARGIN = 0.05  # of the way from the start to the minimiser; beyond that the model fails
+FAILURE_MARGIN = 0.05  # of the way from the start to the minimiser; beyond it the model fails
 REFERENCE_GRADIENTS = 200  # enough to locate the minimiser that a box must cut off
 BOX_MARGIN = 2.0  # the other sides of a box are this many typical sizes away, out of the way
 
@@ -53,6 +53,19 @@ class Instance:
     box: tuple[Vector, Vector] | None = None
     noise: Callable[[float], float] = _NO_NOISE
     penalty: float | None = None
+    #: More keywords for a solver that takes them, under the names that dfo_engine gives them.
+    options: Mapping[str, Any] = field(default_factory=dict)
+    #: The true value that solves the problem, where that is known beforehand.
+    target: float = -math.inf
+    #: Tells whether a point is within a limit other than the box.
+    within_limit: Callable[[Vector], bool] | None = None
+    #: Poses the problem for a peer that goes on from an answer, where `checks` should not.
+    restart: Callable[[Vector], "Instance"] | None = None
+
+    def contains(self, x: Vector) -> bool:
+        """Tell whether `x` can count as progress."""
+        in_box = self.box is None or ((self.box[0] <= x) & (x <= self.box[1])).all()
+        return bool(in_box) and (self.within_limit is None or self.within_limit(x))
 
 
 def _hash(data: bytes) -> int:
@@ -155,9 +168,9 @@ def _failing(problem: Problem, seed: int) -> Instance:
 def _penalise(
     seed: int, x0: Vector, axis: Vector, penalty: float, x: Vector, value: float
 ) -> float:
-    between_walls = -WALL_MARGIN <= (x - x0) @ axis <= 1 + WALL_MARGIN
+    feasible = -FAILURE_MARGIN <= (x - x0) @ axis <= 1 + FAILURE_MARGIN
     value = _fail_at_random(seed, x0, x, value)
-    return value if between_walls and value < penalty else penalty
+    return value if feasible and value < penalty else penalty
 
 
 def _penalties(problem: Problem, seed: int) -> Instance:

@@ -1,9 +1,9 @@
-"""``dfo-engine bench``: run a preset study, or any solvers on any problems."""
+"""``dfo-engine bench``: run a preset benchmark, or any solvers on any problems."""
 
 import argparse
 import pkgutil
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,17 +15,18 @@ if TYPE_CHECKING:
     from dfo_engine.benchmark import Study
 
 _AD_HOC_SOLVERS = ["quasi-newton", "l-bfgs-b", "nelder-mead"]  # these need no extra
-#: The options that only some kinds of study take; None is the study without a preset.
+_COMPARISONS = ("default", "fits", "constraints", "starts", "petab")
+#: The options that only some benchmarks take; None is the one without a preset.
 _APPLIES_TO = {
-    "solvers": (None, "default", "fits", "constraints", "disguises"),
-    "problems": (None, "default", "fits", "constraints", "starts", "petab", "paper"),
-    "max_n": (None, "default", "fits", "constraints", "starts", "petab", "paper"),
+    "solvers": (None, *_COMPARISONS, "disguises"),
+    "problems": (None, *_COMPARISONS, "paper"),
+    "max_n": (None, *_COMPARISONS, "paper"),
     "draws": ("disguises",),
     "variant": (None,),
     "workers": (None,),
     "tol": (None,),
-    "rows": ("default", "fits", "constraints", "starts", "petab"),
-    "peers": ("default", "fits", "constraints", "starts"),
+    "rows": _COMPARISONS,
+    "peers": _COMPARISONS,
     "figures": ("paper",),
 }
 
@@ -36,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "preset",
         nargs="?",
-        choices=["default", "fits", "constraints", "starts", "disguises", "petab", "paper"],
+        choices=[*_COMPARISONS, "disguises", "paper"],
         help="default: the default method against its peers in every regime; "
         "fits: least_squares against its peers; "
         "constraints: minimize with constraints against its peers; "
@@ -74,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(namespace: argparse.Namespace) -> int:
-    """Run the study, print its tables and write them, with the figures, to the output folder."""
+    """Run the benchmark, print its tables, and write them and the figures to --output."""
     if namespace.list:
         _list()
         return 0
@@ -90,15 +91,8 @@ def run(namespace: argparse.Namespace) -> int:
     try:
         if not namespace.no_figures:
             _check_matplotlib()
-        studies = {
-            None: _ad_hoc,
-            "constraints": _constraints,
-            "starts": _starts,
-            "disguises": _disguises,
-            "petab": _petab,
-            "paper": _paper,
-        }
-        studies.get(namespace.preset, _comparison)(namespace)
+        others = {None: _ad_hoc, "disguises": _disguises, "paper": _paper}
+        others.get(namespace.preset, _comparison)(namespace)
     except BrokenPipeError:
         raise
     except (ValueError, TypeError, ImportError, OSError) as error:
@@ -118,27 +112,22 @@ def _check_matplotlib() -> None:
 
 
 def _list() -> None:
-    from dfo_engine.benchmark import fit_names, paper, problem_names, rows, solver_names, variants
-    from dfo_engine.benchmark.constrained import PROBLEMS
-    from dfo_engine.benchmark.constrained.rows import ROWS as CONSTRAINED_ROWS
+    from dfo_engine import benchmark
+    from dfo_engine.benchmark import constrained, multimodal, paper, presets, variants
     from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
-    from dfo_engine.benchmark.multimodal import report
-    from dfo_engine.benchmark.published.study import ROWS as PETAB_ROWS
 
-    print("solvers:", *solver_names())
+    print("solvers:", *benchmark.solver_names())
     print("variants:", *variants.VARIANTS)
     print("variants of fits:", *FIT_VARIANTS)
-    print("rows:", *rows.ROWS)
-    print("rows of fits:", *rows.FIT_ROWS)
-    print("rows of constraints:", *CONSTRAINED_ROWS)
-    print("rows of starts:", *report.ROWS)
-    print("rows of petab:", *PETAB_ROWS)
-    print("peers of starts:", *report.PEERS)
+    for name, preset in presets.PRESETS.items():
+        rows, of = preset.rows.values(), "" if name == "default" else f" of {name}"
+        print(f"rows{of}:", *preset.rows, *dict.fromkeys(row.group for row in rows if row.group))
+        print(f"peers{of}:", *dict.fromkeys(peer for row in rows for peer in row.peers))
     print("figures:", *paper.FIGURES)
-    print("problems:", *problem_names())
-    print("fits:", *fit_names())
-    print("problems with constraints:", *PROBLEMS)
-    print("problems for starts:", *report.PROBLEMS)
+    print("problems:", *benchmark.problem_names())
+    print("fits:", *benchmark.fit_names())
+    print("problems with constraints:", *constrained.PROBLEMS)
+    print("problems for starts:", *multimodal.PROBLEMS)
 
 
 def _solvers(names: list[str]) -> dict[str, Any]:
@@ -157,52 +146,36 @@ def _solvers(names: list[str]) -> dict[str, Any]:
     return solvers
 
 
-def _common(namespace: argparse.Namespace) -> dict[str, Any]:
-    """Return the arguments that every kind of study takes."""
-    from dfo_engine.benchmark import fit_names, load_fit, load_problem, problem_names, study
-    from dfo_engine.benchmark.constrained import PROBLEMS, load_constrained
-
-    collections: dict[str | None, tuple[Any, Any]] = {
-        None: (problem_names, study.load_any),
-        "fits": (fit_names, load_fit),
-        "constraints": (PROBLEMS.keys, load_constrained),
-    }
-    names, load = collections.get(namespace.preset, (problem_names, load_problem))
-    problems = [load(name) for name in namespace.problems or names()]
-    if namespace.max_n is not None:
-        problems = [problem for problem in problems if problem.n <= namespace.max_n]
-        if not problems:
-            raise ValueError(f"--max-n is {namespace.max_n}, which leaves no problem; raise it.")
-    return {
-        "problems": problems,
-        "budget": 100 if namespace.budget is None else namespace.budget,
-        "seed": namespace.seed,
-        **_storage(namespace),
-    }
+def _small(problems: list[Any], max_n: int | None) -> list[Any]:
+    if not (chosen := [problem for problem in problems if max_n is None or problem.n <= max_n]):
+        raise ValueError(f"--max-n is {max_n}, which leaves no problem; raise it.")
+    return chosen
 
 
-def _storage(namespace: argparse.Namespace) -> dict[str, Any]:
-    """Return the arguments that say where runs are kept, and how the missing ones are made."""
-    return {
-        "store": namespace.store or namespace.output / "store",
-        "stored_only": namespace.stored_only,
-        "n_jobs": namespace.jobs,
-    }
+def _options(namespace: argparse.Namespace) -> dict[str, Any]:
+    """Return the budget, if one is given, and how runs are made and kept."""
+    budget = {} if namespace.budget is None else {"budget": namespace.budget}
+    store = namespace.store or namespace.output / "store"
+    return budget | {"store": store, "stored_only": namespace.stored_only, "n_jobs": namespace.jobs}
 
 
 def _report(
-    namespace: argparse.Namespace, studies: Mapping[str, tuple["Study", float]], verdict: str = ""
+    namespace: argparse.Namespace,
+    studies: Mapping[str, tuple["Study", float]],
+    verdict: str = "",
+    details: Sequence[str] = (),
 ) -> None:
-    """Print and write the tables of each study, at its tolerance."""
-    if not studies:
-        raise ValueError(
-            "The store holds no complete problem for these settings; drop --stored-only."
-            if namespace.stored_only
-            else "No row has any of these --peers and --problems; choose others."
-        )
-    summaries = [f"{name}\n\n{study.summary(tol)}" for name, (study, tol) in studies.items()]
-    costs = [f"{name}\n\n{study.cost_table(tol)}" for name, (study, tol) in studies.items()]
-    _write(namespace, "\n\n".join([*summaries, verdict]).strip(), costs)
+    """Print and write the tables of each row, at its tolerance."""
+    done = {name: (study, tol) for name, (study, tol) in studies.items() if study.problems}
+    skipped = [note for study, _ in studies.values() if not study.problems for note in study._notes]
+    if not done:
+        reason = "No row has any of these --peers and --problems; choose others."
+        if namespace.stored_only:
+            reason = "The store holds no complete problem for these settings; drop --stored-only."
+        raise ValueError("\n".join([reason, *skipped]))
+    summaries = [f"{name}\n\n{study.summary(tol)}" for name, (study, tol) in done.items()]
+    costs = [f"{name}\n\n{study.cost_table(tol)}" for name, (study, tol) in done.items()]
+    _write(namespace, "\n\n".join([*summaries, *skipped, verdict]).strip(), [*costs, *details])
 
 
 def _write(namespace: argparse.Namespace, summary: str, costs: list[str]) -> None:
@@ -222,16 +195,19 @@ def _draw(namespace: argparse.Namespace, name: str, plot: Any, *args: object) ->
 
 def _ad_hoc(namespace: argparse.Namespace) -> None:
     from dfo_engine.benchmark import plots, results, run_study
+    from dfo_engine.benchmark.study import resolve_problems
 
     tol = results.TOLERANCE if namespace.tol is None else namespace.tol
     results.check_tolerance(tol)
     study = run_study(
         _solvers(namespace.solvers or _AD_HOC_SOLVERS),
+        _small(resolve_problems(namespace.problems), namespace.max_n),
         variant=namespace.variant or "smooth",
         workers=namespace.workers or 1,
-        **_common(namespace),
+        seed=namespace.seed,
+        **_options(namespace),
     )
-    _report(namespace, {namespace.variant or "smooth": (study, tol)} if study.problems else {})
+    _report(namespace, {namespace.variant or "smooth": (study, tol)})
     unit = "gradients" if namespace.workers in (None, "1") else "rounds"
     _draw(namespace, "data-profile", plots.plot_data_profile, study, tol, unit)
     _draw(namespace, "performance-profile", plots.plot_performance_profile, study, tol)
@@ -240,69 +216,39 @@ def _ad_hoc(namespace: argparse.Namespace) -> None:
 
 
 def _comparison(namespace: argparse.Namespace) -> None:
-    from dfo_engine.benchmark import comparison, plots, verdicts
+    from dfo_engine.benchmark import comparison, plots, report
+    from dfo_engine.benchmark.solvers import ABLATION
 
-    compare: Any = comparison.run_comparison
-    names = [comparison.METHOD, comparison.ABLATION]
-    if namespace.preset == "fits":
-        compare, names[0] = comparison.run_fit_comparison, comparison.FIT_METHOD
-    names = namespace.solvers or names
-    studies = compare(
-        _solvers(names), rows=namespace.rows, peers=namespace.peers, **_common(namespace)
-    )
-    studies = {name: study for name, study in studies.items() if study.problems}
-    rows = {name: verdicts.row_of(name, study) for name, study in studies.items()}
-    second = comparison.ABLATION if comparison.ABLATION in names else names[:2][-1]
-    table = verdicts.comparison_table(studies, names[0], second)
-    _report(namespace, {name: (studies[name], row.tol) for name, row in rows.items()}, table)
-    for name, row in rows.items():
-        study = studies[name]
-        curves = [label for label in names if label in study.solvers]
-        curves += verdicts.best_settings(row, study, row.tol, names)
-        unit = (
-            "rounds" if isinstance(row.workers, str) else "cost" if row.workers > 1 else "gradients"
-        )
-        _draw(
-            namespace, name, partial(plots.plot_data_profile, solvers=curves), study, row.tol, unit
-        )
+    preset = comparison.PRESETS[namespace.preset]
+    if namespace.path:  # a model's size shows only when it is loaded
+        problems = preset.load(namespace.problems, namespace.path, namespace.max_n)
+    else:
+        problems = _small(preset.load(namespace.problems), namespace.max_n)
+    solvers = namespace.solvers and _solvers(namespace.solvers)
+    chosen = {"rows": namespace.rows, "peers": namespace.peers, "seed": namespace.seed}
+    studies = comparison.compare(preset, solvers, problems, **chosen, **_options(namespace))
+    outcomes, shown = [], {}
+    for name, study in studies.items():
+        row = preset.rows[name]
+        first, *others = shown[name] = [*map(str, solvers or row.solvers or preset.solvers)]
+        second = [ABLATION] if ABLATION in others else others[:1]
+        outcomes.append(report.Outcome(name, row, study, [first, *second]))
+    tested = {name: (study, row.tol) for name, row, study, _ in outcomes}
+    outcomes = [outcome for outcome in outcomes if outcome.study.problems]
+    details = [f"{outcome.name}\n\n{report.run_table(outcome)}" for outcome in outcomes]
+    _report(namespace, tested, report.report(outcomes), details)
+    for outcome in outcomes:
+        name, row, study, _ = outcome
+        curves = [s for s in shown[name] if s in study.solvers] + outcome.best_peers(row.tol)
+        unit = "rounds" if isinstance(row.workers, str) else "cost"
+        data = partial(plots.plot_data_profile, solvers=curves)
+        _draw(namespace, name, data, study, row.tol, "gradients" if row.workers == 1 else unit)
         performance = partial(plots.plot_performance_profile, solvers=curves)
         _draw(namespace, f"{name}-performance", performance, study, row.tol)
 
 
-def _constraints(namespace: argparse.Namespace) -> None:
-    from dfo_engine.benchmark import plots
-    from dfo_engine.benchmark.constrained import results, study
-
-    names = namespace.solvers or [study.METHOD]
-    studies = study.run_constrained_comparison(
-        _solvers(names), rows=namespace.rows, peers=namespace.peers, **_common(namespace)
-    )
-    studies = {name: row for name, row in studies.items() if row.problems}
-    tested = {name: (row, row.tol) for name, row in studies.items()}
-    _report(namespace, tested, results.verdict(studies, names[0]))
-    for name, row in studies.items():
-        curves = dict.fromkeys([*names, *row.best_peers()])
-        plot = partial(plots.plot_data_profile, solvers=curves)
-        _draw(namespace, name, plot, row, row.tol, "rounds" if "stencils" in name else "gradients")
-
-
-def _starts(namespace: argparse.Namespace) -> None:
-    from dfo_engine.benchmark.multimodal.report import BUDGET, report
-
-    tables = report(
-        namespace.problems,
-        namespace.max_n,
-        namespace.rows,
-        namespace.peers,
-        BUDGET if namespace.budget is None else namespace.budget,
-        namespace.seed,
-        **_storage(namespace),
-    )
-    _write(namespace, *tables)
-
-
 def _disguises(namespace: argparse.Namespace) -> None:
-    from dfo_engine.benchmark import disguises, study
+    from dfo_engine.benchmark import arguments, disguises
 
     name, *others = namespace.solvers or ["least_squares"]
     fitter = disguises.FITTERS.get(name, _solvers([name])[name])
@@ -312,41 +258,20 @@ def _disguises(namespace: argparse.Namespace) -> None:
             f"{', '.join(disguises.FITTERS)} and module:function."
         )
     count = disguises.DRAWS if namespace.draws is None else namespace.draws
-    trials = disguises.run_disguises(
-        range(namespace.seed, namespace.seed + study.whole("--draws", count, 1)),
-        fitter,
-        budget=100 if namespace.budget is None else namespace.budget,
-        **_storage(namespace),
-    )
+    seeds = range(namespace.seed, namespace.seed + arguments.whole("--draws", count, 1))
+    trials = disguises.run_disguises(seeds, fitter, **_options(namespace))
     if not trials:
         raise ValueError("The store holds no complete draw for these settings; drop --stored-only.")
     _write(namespace, *disguises.report(trials))
 
 
-def _petab(namespace: argparse.Namespace) -> None:
-    from dfo_engine.benchmark.published import study
-
-    outcomes, skipped = study.run_published(
-        namespace.path,
-        namespace.problems,
-        rows=namespace.rows,
-        max_n=namespace.max_n,
-        seed=namespace.seed,
-        budget=100 if namespace.budget is None else namespace.budget,
-        **_storage(namespace),
-    )
-    if not any(outcomes.values()):
-        stored = "The store holds no complete problem for these settings; drop --stored-only."
-        first = stored if namespace.stored_only else "No problem could be run."
-        raise ValueError("\n".join([first, *skipped]))
-    _write(namespace, *study.report(outcomes, skipped))
-
-
 def _paper(namespace: argparse.Namespace) -> None:
-    from dfo_engine.benchmark import paper, plots
+    from dfo_engine.benchmark import paper, plots, presets
     from dfo_engine.benchmark.results import TOLERANCE
 
-    studies = paper.run_paper(figures=namespace.figures, **_common(namespace))
+    problems = _small(presets.PRESETS["default"].load(namespace.problems), namespace.max_n)
+    options = _options(namespace)
+    studies = paper.run_paper(problems, namespace.figures, seed=namespace.seed, **options)
     tested = {name: (study, TOLERANCE) for name, study in studies.items()}
     _report(namespace, tested, paper.claims_table(studies))
     for name, study in studies.items():

@@ -122,7 +122,7 @@ class MLPSurrogate(SobolevRegressor):
         end, n_iter = lbfgs(fast, start, self.max_iter, self.tol)
         loss = exact(end.theta)[0]
         if not math.isclose(loss, end.loss, rel_tol=_SHORTCUT_TOLERANCE):
-            # The network bends within a stencil, so the shortcut has misled the training.
+            # The network curves within a stencil, so the shortcut has misled the training.
             start = Point(start.theta, *exact(start.theta))
             end, n_iter = lbfgs(exact, start, self.max_iter, self.tol)
             loss = end.loss

@@ -1,20 +1,23 @@
 import dataclasses
+import re
 
 import numpy as np
 import pytest
 from scipy.optimize import OptimizeResult
 
 from dfo_engine.benchmark import read_store
+from dfo_engine.benchmark.comparison import compare
 from dfo_engine.benchmark.constrained import PROBLEMS
-from dfo_engine.benchmark.constrained.rows import ROWS
-from dfo_engine.benchmark.constrained.study import run_constrained_comparison
 from dfo_engine.benchmark.constrained.variants import Posed
+from dfo_engine.benchmark.presets import PRESETS
 from dfo_engine.cli import main
 
 
 def study(solver, problem, row="exact", **options):
     chosen = [PROBLEMS[problem] if isinstance(problem, str) else problem]
-    return run_constrained_comparison({"it": solver}, chosen, rows=[row], peers=[], **options)[row]
+    return compare(PRESETS["constraints"], {"it": solver}, chosen, rows=[row], peers=[], **options)[
+        row
+    ]
 
 
 def claiming(*points):
@@ -50,6 +53,7 @@ def test_a_success_is_false_if_it_is_infeasible_or_a_peer_gains(problem, answer,
     result = study(claiming(answer), problem)
     assert result.solved() == {"it": 0}
     assert result.false_successes() == {"it": [problem] * false}
+    assert result.select().false_successes() == result.false_successes()
 
 
 @pytest.mark.parametrize(
@@ -93,7 +97,7 @@ def test_a_linear_constraint_is_either_told_or_measured(row, measured):
 @pytest.mark.parametrize(("row", "at_zero"), [("noisy", 0), ("noisy-limits", 1e-3)])
 def test_noise_is_relative_and_repeats_at_a_point(row, at_zero):
     problem = dataclasses.replace(PROBLEMS["hs6"], formula=lambda a, b: (50, [0]))
-    posed = Posed(problem, ROWS[row].variant, 0)
+    posed = Posed(problem, row, 0)
     points = np.random.default_rng(0).random((400, 2))
     seen = np.array([posed.observe(x, 0) for x in points])
     np.testing.assert_allclose(seen.std(axis=0), [0.05, at_zero], rtol=0.15)
@@ -106,9 +110,9 @@ def test_command_runs_each_row_once_and_reports(tmp_path, capsys):
     )
     assert main([*line.split(), "--no-figures", "--per-problem"]) == 0
     printed, runs = capsys.readouterr().out, read_store(tmp_path / "store")
-    assert {run.variant for run in runs if run.solver == "dfo_engine"} == {*ROWS}
+    assert sum(run.solver == "dfo_engine" for run in runs) == len(PRESETS["constraints"].rows)
     assert not any(run.error for run in runs)
-    assert "violation" in printed
+    assert "at the answer" in printed
     assert "false successes" in printed
     assert main([*line.split(), "--rows", "exact"]) == 0
     assert read_store(tmp_path / "store") == runs
@@ -118,4 +122,4 @@ def test_command_runs_each_row_once_and_reports(tmp_path, capsys):
 @pytest.mark.parametrize("option", ["--problems", "--rows", "--peers", "--solvers"])
 def test_an_unknown_name_is_refused_with_the_choices(option, tmp_path, capsys):
     assert main(["bench", "constraints", option, "hs1", "--output", str(tmp_path)]) != 0
-    assert "choose from" in capsys.readouterr().err
+    assert re.search("holds 'hs1'; (choose from|the known names)", capsys.readouterr().err)

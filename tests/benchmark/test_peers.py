@@ -8,7 +8,7 @@ import scipy.optimize
 
 from dfo_engine.benchmark import FitProblem, Problem, load_fit, load_problem, run_study
 from dfo_engine.benchmark.peers import PEERS, family, load_peer
-from dfo_engine.benchmark.rows import FIT_ROWS, ROWS
+from dfo_engine.benchmark.presets import PRESETS
 
 MINIMISERS = [name for name, peer in PEERS.items() if not peer.needs_residuals]
 # tranquilo spends minutes on compiling itself.
@@ -146,12 +146,13 @@ def test_ctrl_c_passes_through_a_peer(peer):
         only_run(peer, FitProblem("stop", interrupted, np.full(2, 3.0)))
 
 
-def test_every_setting_of_every_row_exists():
-    names = {name for row in [*ROWS.values(), *FIT_ROWS.values()] for name in row.peers}
+@pytest.mark.parametrize("preset", PRESETS.values(), ids=PRESETS)
+def test_every_setting_of_every_row_exists(preset):
+    names = {name for row in preset.rows.values() for name in row.peers}
     for name in sorted(names):
         if family(name) != "tranquilo":
-            pytest.importorskip(PEERS[family(name)].library)
-            assert callable(load_peer(name))
+            pytest.importorskip(preset.peers[family(name)].library)
+            assert callable(load_peer(name, preset.peers))
 
 
 @pytest.mark.parametrize("word", ["unit", "units=2", "radius", "radius=wide", "radius=-1", ""])

@@ -1,15 +1,18 @@
 """The preset for PEtab problems, on a decay towards a level whose solution is known."""
 
-import dataclasses
 import sys
 
 import numpy as np
 import pytest
-from scipy.optimize import Bounds
+from scipy.optimize import OptimizeResult
 
-from dfo_engine.benchmark import Run, read_store
-from dfo_engine.benchmark.published.model import problem_folders
-from dfo_engine.benchmark.published.study import Outcome, _dfo_ls, load_calibration, report
+from dfo_engine.benchmark import read_store
+from dfo_engine.benchmark.comparison import compare
+from dfo_engine.benchmark.peers import PETAB_PEERS, load_peer
+from dfo_engine.benchmark.presets import PRESETS
+from dfo_engine.benchmark.published import load_calibration, problem_folders
+from dfo_engine.benchmark.run import execute
+from dfo_engine.benchmark.variants import Instance
 from dfo_engine.cli import main
 
 for library in "petab", "roadrunner", "dfols":
@@ -130,10 +133,13 @@ def test_dfo_ls_steps_in_the_authors_scales():
         points.append(x)
         return x - 2
 
-    x0 = np.array([1.0, 1.0, 5.0])
-    with np.errstate(all="ignore"):
-        _dfo_ls(["log10", "log", "lin"], fun, x0, 5, Bounds([0.01, 0.01, -50], [50] * 3))
-    assert np.diag(points[1:4] / x0) == pytest.approx([10**0.1, np.exp(0.1), 1.1])
+    x0 = np.array([1.0, 0.02, 5.0])
+    box = np.array([0.01, 0.01, 4]), np.array([50, 50, 6])
+    instance = Instance(fun, x0, box=box, options={"log": [True, True, False]})
+    execute(
+        load_peer("dfo-ls", PETAB_PEERS), instance, 1, 1, solver="", problem="", variant="", seed=0
+    )
+    assert np.diag(points[2:5] / x0) == pytest.approx([10**0.1, 10**0.1, 5.2 / 5])
 
 
 def test_problems_are_found_in_a_clone_a_folder_or_alone(tmp_path):
@@ -145,44 +151,34 @@ def test_problems_are_found_in_a_clone_a_folder_or_alone(tmp_path):
     assert problem_folders(vat) == problem_folders(tmp_path, ["Vat"]) == [vat]
 
 
-def test_table_counts_arrivals_denials_and_false_successes():
-    blank = Run("s", "p", "smooth", 2, 1, 100, 0, 99.0, (), 0, 0, 0, 0.0, None, None)
+def test_a_success_is_false_if_a_hundredth_of_the_cost_was_left(tmp_path):
+    def stay(fun, x0):
+        return OptimizeResult(x=x0, success=True)
 
-    def outcome(at, cost, nfev, **claims):
-        progress = ((1, 1, 99.0), (at, at, cost))
-        return Outcome(dataclasses.replace(blank, progress=progress, nfev=nfev, **claims), 10.0)
-
-    true = {"success": True, "f_answer": 10.05, "f_continued": 10.0}
-    false = {"success": True, "f_answer": 10.2, "f_continued": 10.0}
-    pairs = [
-        (outcome(10, 10.05, 20, **true), outcome(40, 10.05, 80, **true)),
-        (outcome(40, 10.05, 80, success=False), outcome(40, 10.05, 80, **true)),
-        (outcome(3, 10.2, 5, **false), outcome(50, 10.05, 80, **true)),
-    ]
-    lines = report({"row": pairs}, [])[0].splitlines()[3:-1]
-    assert [line.split()[-3:] for line in lines[:3]] == [
-        ["20", "40", "0.50"],
-        ["40", "80", "0.50"],
-        ["20", "80", "0.25"],
-    ]
-    assert [line.split()[-2:] for line in lines[3:]] == [["2", "3"], ["1", "0"], ["1", "0"]]
+    preset = PRESETS["petab"]
+    problems = preset.load(None, write(tmp_path / "Tank_2020"), None)
+    solvers = {"stay": stay, "ours": "dfo_engine"}
+    study = compare(preset, solvers, problems, rows=["rtol-1e-8"], peers=[])["rtol-1e-8"]
+    assert study.false_successes() == {"stay": study.problems, "ours": []}
+    assert study.solved() == {"stay": 0, "ours": 3}
 
 
 def test_command_compares_skips_with_a_reason_and_notices_an_edit(tmp_path, capsys):
     models = tmp_path / "models"
     tank = write(models / "Tank_2020")
     (write(models / "Torn_2021") / "observables_Torn_2021.tsv").unlink()
-    assert bench(models, "--rows rtol-1e-6") == 0
+    assert bench(models, "--budget 30 --no-figures --rows rtol-1e-6") == 0
     first = capsys.readouterr().out
-    (arrivals,) = (line for line in first.splitlines() if line.startswith("arrive (of 3)"))
-    assert arrivals.split()[-2:] == ["3", "3"]
+    solved = {line.split()[0]: line.split()[2] for line in first.splitlines()[5:8]}
+    assert solved == dict.fromkeys(["dfo_engine", *PRESETS["petab"].rows["rtol-1e-6"].peers], "3/3")
+    assert "both solve" in first and "dfo-ls/noise" in first
     assert "Skipped Torn_2021" in first and "observables_Torn_2021.tsv" in first
     runs = read_store(tmp_path / "out" / "store")
-    assert len(runs) == 6 and not any(run.error or run.n_outside for run in runs)
-    assert bench(models, "--rows rtol-1e-6 --stored-only") == 0
+    assert len(runs) == 9 and not any(run.error or run.n_outside for run in runs)
+    assert bench(models, "--budget 30 --no-figures --rows rtol-1e-6 --stored-only") == 0
     assert capsys.readouterr().out == first
     (tank / "model_Tank_2020.xml").write_text(SBML.replace("<cn>2<", "<cn>2.1<"))
-    assert bench(models, "--rows rtol-1e-6 --stored-only") == 2
+    assert bench(models, "--budget 30 --no-figures --rows rtol-1e-6 --stored-only") == 2
 
 
 @pytest.mark.parametrize(
@@ -191,7 +187,7 @@ def test_command_compares_skips_with_a_reason_and_notices_an_edit(tmp_path, caps
         ("--problems Vat", "has Tank_2020"),
         ("--rows loose", "rtol-1e-8, rtol-1e-6"),
         ("--max-n 2", "it has 3 parameters"),
-        ("--solvers trf", "--solvers does not apply"),
+        ("--peers trf", "choose from dfo-ls"),
     ],
 )
 def test_bad_input_is_one_message(tmp_path, line, message, capsys):

@@ -1,6 +1,8 @@
 """Costs, profiles and tables, on runs whose answers are known by hand."""
 
 import math
+import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +18,15 @@ from dfo_engine.benchmark import (
     plot_surrogate_gains,
 )
 from dfo_engine.benchmark.paper import BASE, MLP, MLP_VALUES, claims_table
-from dfo_engine.benchmark.verdicts import agrees_with_nist
+from dfo_engine.benchmark.report import agrees_with_nist
+from dfo_engine.benchmark.results import Criteria
+
+
+def cells(table):
+    """Return the first row of a table by heading."""
+    rule, header, _, row = table.splitlines()[:4]
+    columns = [slice(*match.span()) for match in re.finditer("=+", rule)]
+    return {header[column].strip(): row[column].strip() for column in columns}
 
 
 def run(solver, problem, *progress, workers=1, gain=None):
@@ -102,14 +112,53 @@ def test_stopping_costs_are_measured_against_the_runs_own_best():
     slow = replace(run("a", "p", (4, 4, 0.6), (8, 8, 0.50001), (12, 12, 0.5)), n_rounds=32)
     study = Study([slow, run("b", "p", (4, 4, 0.0))], ["a", "b"])
     assert study.stopping_costs()["a"] == pytest.approx((2, 8))
-    stop = comparison_table({"noisy": study}, "a").split("\n\n")[1].splitlines()[3]
-    assert stop.split() == ["noisy", "a", "2.0", "8.0", "6.0", "(75%)"]
+    assert cells(comparison_table({"noisy": study}, "a"))["to stop"] == "8.0"
+    assert cells(study.summary())["after the answer"] == "75%"
+
+
+def test_summary_counts_right_answers_and_false_and_denied_successes():
+    def claim(problem, reached, **answer):
+        return replace(run("a", problem, (4, 4, reached)), x=(0, 0, 0), **answer)
+
+    runs = [
+        claim("true", 0.0, success=True, f_answer=0.0, f_continued=0.0),
+        claim("false", 0.0, success=True, f_answer=0.5, f_continued=0.0),
+        claim("denied", 0.0, success=False, f_answer=0.0),
+        claim("missed", 0.5, success=False, f_answer=0.5),
+    ]
+    targets = {each.problem: 0.1 for each in runs}
+    line = cells(Study(runs, ["a"], criteria=Criteria(targets)).summary())
+    assert (line["solved"], line["right answers"]) == ("3/4", "2")
+    assert (line["false successes"], line["denied successes"]) == ("1 of 2", "1")
+
+
+def test_a_peer_with_a_verdict_is_also_compared_where_both_solve():
+    def fit(solver, problem, at, cost, stop):
+        reached = run(solver, problem, (at, at, cost))
+        return replace(reached, n_rounds=stop, m=5, success=True, x=(0, 0, 0))
+
+    ours = [("p", 10, 0.1, 20), ("q", 40, 0.1, 80), ("r", 3, 0.2, 5)]
+    runs = [fit("dfo_engine", *each) for each in ours]
+    runs += [fit("dfo-ls", problem, 40, 0.1, 80) for problem in "pqr"]
+    table = comparison_table({"nist": Study(runs, ["dfo_engine", "dfo-ls"])}).split("\n\n")[1]
+    assert list(cells(table).values())[2:] == [
+        "2",
+        "20 / 40 = 0.50",
+        "40 / 80 = 0.50",
+        "20 / 80 = 0.25",
+    ]
+
+
+def test_a_study_pickled_without_criteria_opens():
+    old = object.__new__(Study)
+    vars(old).update({key: vars(STUDY)[key] for key in ("solvers", "left_out", "problems", "runs")})
+    assert pickle.loads(pickle.dumps(old)).select().summary() == STUDY.summary()
 
 
 def test_comparison_takes_the_cheapest_settings_of_any_peer():
     spent = {"quasi-newton": 12, "no-surrogate": 24, "bobyqa": 40, "cobyqa/units": 16}
     line = comparison_table({"noisy": spending(spent)}).splitlines()[3]
-    assert " ".join(line.split()) == "noisy 1 3.0 (1) cobyqa/units 4.0 (1) 0.75 0 of 0 6.0 (1) 0.50"
+    assert " ".join(line.split()) == "noisy 1 3.0 (1) 2.2 cobyqa/units 4.0 (1) 0.75 6.0 (1) 0.50"
 
 
 def test_a_row_of_fits_is_not_taken_for_its_namesake():

@@ -15,9 +15,12 @@ from sklearn.svm import SVR
 import dfo_engine
 from dfo_engine.benchmark import FitProblem, Problem, Study, engine_solver, read_store, run_study
 from dfo_engine.benchmark import fingerprint as fingerprints
+from dfo_engine.benchmark.constrained.variants import Posed
 from dfo_engine.benchmark.fingerprint import fingerprint, source_digest
 from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
-from dfo_engine.benchmark.peers import PEERS, load_peer
+from dfo_engine.benchmark.multimodal.problem import Multimodal
+from dfo_engine.benchmark.peers import load_peer
+from dfo_engine.benchmark.presets import PRESETS
 from dfo_engine.benchmark.variants import VARIANTS
 from dfo_engine.surrogates import RBFSurrogate
 
@@ -133,7 +136,8 @@ def test_no_code_that_the_digest_leaves_out_takes_part_in_a_run():
 
 
 def test_engine_source_changes_our_key_and_no_peers(monkeypatch):
-    unchanged = [*PEERS.values(), load_peer("trf/units"), VARIANTS, FIT_VARIANTS]
+    unchanged = [load_peer("trf/units"), VARIANTS, FIT_VARIANTS, Posed, Multimodal]
+    unchanged += [preset.peers for preset in PRESETS.values()]
 
     def keys():
         fingerprints.library_version.cache_clear()

@@ -1,4 +1,4 @@
-"""Problems with constraints, and the study that compares solvers on them."""
+"""Problems with constraints: 77 of Hock and Schittkowski, and 12 engineering designs."""
 
 from dfo_engine.benchmark.constrained import designs, hs_first, hs_second
 from dfo_engine.benchmark.constrained.problem import ConstrainedProblem
@@ -10,12 +10,3 @@ PROBLEMS = {
     for item in vars(module).values()
     if isinstance(item, ConstrainedProblem)
 }
-
-
-def load_constrained(name: str) -> ConstrainedProblem:
-    """Return the problem called `name`."""
-    if name not in PROBLEMS:
-        raise ValueError(
-            f"No problem with constraints is called {name!r}; choose from {', '.join(PROBLEMS)}."
-        )
-    return PROBLEMS[name]

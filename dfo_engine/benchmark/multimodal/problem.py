@@ -4,14 +4,15 @@ import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize
 
-from dfo_engine._types import Mask, Vector
+from dfo_engine._types import Vector
 from dfo_engine.benchmark.objective import merit
+from dfo_engine.benchmark.variants import Instance
 
 #: A run has found the global minimum within this share of its value, or of 1 if that is larger.
 TOLERANCE = 1e-4
@@ -19,18 +20,6 @@ TOLERANCE = 1e-4
 _CUT = 0.5
 # ... and moves a scalar function's origin by up to this share of the box.
 _SHIFT = 0.3
-
-
-class Case(NamedTuple):
-    """What a solver is given. `fun` returns a number, or a fit's residuals."""
-
-    fun: Callable[[Vector], Any]
-    x0: Vector
-    lower: Vector
-    upper: Vector
-    log: Mask
-    is_fit: bool
-    seed: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +61,7 @@ class Multimodal:
         """The value that counts as the global minimum."""
         return self.least + TOLERANCE * max(abs(self.least), 1.0)
 
-    def case(self, seed: int) -> Case:
+    def instance(self, seed: int) -> Instance:
         """Return the problem with a random box, origin and start, none of which is special."""
         # Unlike a Generator, RandomState gives the same numbers in every release of numpy.
         random = np.random.RandomState([zlib.crc32(self.name.encode()), seed])
@@ -86,5 +75,10 @@ class Multimodal:
             points = np.vstack([random.uniform(*box), box]) + shift
             points[:, log] = np.exp(points[:, log])
             if np.isfinite(merit(self.fun(points[0] - shift))):
-                x0, lower, upper = points
-                return Case(lambda x: self.fun(x - shift), x0, lower, upper, log, self.is_fit, seed)
+                return Instance(
+                    lambda x: self.fun(x - shift),
+                    points[0],
+                    box=(points[1], points[2]),
+                    options={"log": log, "random_state": seed},
+                    target=self.target,
+                )

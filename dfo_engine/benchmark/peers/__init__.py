@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,8 +11,8 @@ from scipy.optimize import Bounds
 from dfo_engine._extras import require
 from dfo_engine._types import Vector
 from dfo_engine.benchmark.objective import CountedObjective
-from dfo_engine.benchmark.peers import least_squares, scalar
-from dfo_engine.benchmark.peers.view import View
+from dfo_engine.benchmark.peers import constrained, least_squares, restarts, scalar
+from dfo_engine.benchmark.peers.view import DecadesView, View
 from dfo_engine.benchmark.run import Solver
 
 
@@ -24,6 +24,8 @@ class Peer(NamedTuple):
     extra: str = "bench"
     takes_bounds: bool = True
     needs_residuals: bool = False
+    claims: bool = False  #: whether it says that it has succeeded
+    view: type[View] = View
 
 
 PEERS = {
@@ -38,9 +40,26 @@ PEERS = {
     "trf": Peer(least_squares.trf, needs_residuals=True),
     "minpack": Peer(least_squares.minpack, needs_residuals=True),
     "scipy-defaults": Peer(least_squares.scipy_defaults, needs_residuals=True),
-    "dfo-ls": Peer(least_squares.dfo_ls, "dfols", needs_residuals=True),
+    "dfo-ls": Peer(least_squares.dfo_ls, "dfols", needs_residuals=True, claims=True),
     "tranquilo": Peer(least_squares.tranquilo, "tranquilo", "tranquilo", needs_residuals=True),
 }
+_constrained = partial(Peer, view=constrained.ConstrainedView)
+CONSTRAINED_PEERS = {
+    "cobyla": _constrained(constrained.cobyla),
+    "cobyqa": _constrained(constrained.cobyqa),
+    "slsqp": _constrained(constrained.slsqp),
+    "nlopt-cobyla": _constrained(constrained.nlopt_cobyla, "nlopt"),
+}
+_restarted = partial(Peer, view=restarts.BoxView)
+RESTARTED_PEERS = {
+    "l-bfgs-b": _restarted(restarts.lbfgsb),
+    "dual-annealing": _restarted(restarts.dual_annealing),
+    "shgo": _restarted(restarts.shgo),
+    "cma-es": _restarted(restarts.cma_es, "cma"),
+    "trf": _restarted(restarts.trf, needs_residuals=True),
+    "dfo-ls": _restarted(restarts.dfo_ls, "dfols", needs_residuals=True),
+}
+PETAB_PEERS = {"dfo-ls": PEERS["dfo-ls"]._replace(view=DecadesView)}
 
 
 def family(name: str) -> str:
@@ -82,8 +101,8 @@ def _run(
 ) -> object:
     if peer.needs_residuals and not fun.residuals:
         raise TypeError("This peer needs residuals; give it fits, such as those of fit_names().")
-    shared = _defaults(View)
-    view = View(fun, x0, bounds, **{k: v for k, v in settings.items() if k in shared})
+    shared = _defaults(peer.view)
+    view = peer.view(fun, x0, bounds, **{k: v for k, v in settings.items() if k in shared})
     return peer.adapter(view, max_evals, **{k: v for k, v in settings.items() if k not in shared})
 
 
@@ -93,17 +112,18 @@ def _run_unbounded(
     return _run(peer, settings, fun, x0, max_evals, None)
 
 
-def load_peer(name: str) -> Solver:
+def load_peer(name: str, peers: Mapping[str, Peer] = PEERS) -> Solver:
     """Return a peer that carries its library's version, which thus enters the store's keys."""
-    peer = PEERS[family(name)]
+    peer = peers[family(name)]
     if peer.adapter is least_squares.scipy_defaults and "/" in name:
         raise ValueError(f"solvers holds {name!r}; scipy-defaults takes no settings, but trf does.")
-    settings = _settings(name, _defaults(View) | _defaults(peer.adapter))
+    settings = _settings(name, _defaults(peer.view) | _defaults(peer.adapter))
     solver = partial(_run if peer.takes_bounds else _run_unbounded, peer, settings)
     vars(solver)["version"] = require(peer.library, peer.extra).__version__
     return solver
 
 
-def is_peer(solver: Solver) -> bool:
-    """Tell whether `solver` came from `load_peer`."""
-    return getattr(solver, "func", None) in (_run, _run_unbounded)
+def never_claims(solver: Solver) -> bool:
+    """Tell whether `solver` is a peer that claims no success, so that no check affects its runs."""
+    runners = _run, _run_unbounded
+    return isinstance(solver, partial) and solver.func in runners and not solver.args[0].claims

@@ -10,9 +10,8 @@ from scipy.optimize import OptimizeResult
 from dfo_engine._extras import require
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.benchmark.objective import merit
-from dfo_engine.benchmark.peers.view import RELATIVE_STEP, View
+from dfo_engine.benchmark.peers.view import RELATIVE_STEP, TIGHT, View
 
-TIGHT = 1e-14  # for the tolerances that cannot be zero
 FAILED_FACTOR = 10  # a failed point shows this many times the start's residuals: bad, but not wild
 LEAST_SIZE = 0.01  # of its start; a variable near zero still needs a step that shows
 INSIDE = 1e-3  # how far a start is moved off a bound, where MINPACK's map has no slope
@@ -137,19 +136,22 @@ def scipy_defaults(view: View, max_evals: int) -> OptimizeResult:
     return OptimizeResult(x=fit.x, stderr=stderr)
 
 
-def dfo_ls(view: View, max_evals: int, *, radius: float = 0.1, noise: bool = False) -> None:
+def dfo_ls(
+    view: View, max_evals: int, *, radius: float = 0.1, noise: bool = False, final: float = 1e-8
+) -> OptimizeResult:
     """DFO-LS; `noise` is its ``objfun_has_noise``, which also makes it restart."""
-    first = min(radius * max(abs(view.start).max(), 1), (view.upper - view.lower).min() / 2)
-    require("dfols", "bench").solve(
+    found = require("dfols", "bench").solve(
         Patched(view),
         view.start,
         bounds=(view.lower.clip(-1e20), view.upper.clip(None, 1e20)) if view.bounded else None,
-        rhobeg=first,
+        rhobeg=min(radius * view.extent, (view.upper - view.lower).min() / 2),
+        rhoend=final,
         maxfun=max_evals,
         objfun_has_noise=noise,
         user_params={"model.abs_tol": 0.0},
         do_logging=False,
     )
+    return OptimizeResult(x=view.to_x(found.x), success=found.flag == found.EXIT_SUCCESS)
 
 
 def tranquilo(view: View, max_evals: int, *, radius: float = 0.1, noise: bool = False) -> None:
@@ -165,7 +167,7 @@ def tranquilo(view: View, max_evals: int, *, radius: float = 0.1, noise: bool = 
         noisy=noise,
         batch_size=workers,
         acceptance_decider="classic_line_search" if workers > 1 and not noise else None,
-        radius_options={"initial_radius": radius * max(abs(view.start).max(), 1)},
+        radius_options={"initial_radius": radius * view.extent},
         stopping_max_criterion_evaluations=max_evals,
         stopping_max_iterations=max_evals,
     )

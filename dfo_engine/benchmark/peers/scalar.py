@@ -7,6 +7,7 @@ not to end a run that still makes progress.
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -14,9 +15,8 @@ import scipy.optimize
 from dfo_engine._extras import require
 from dfo_engine._types import Vector
 from dfo_engine.benchmark.objective import merit
-from dfo_engine.benchmark.peers.view import RELATIVE_STEP, View, sizes
+from dfo_engine.benchmark.peers.view import RELATIVE_STEP, TIGHT, View, sizes
 
-TIGHT = 1e-14  # for the tolerances that cannot be zero
 FINAL_RADIUS = 1e-8  # a hundredth of COBYQA's default; its steps are too slow to go on for ever
 CMA_SPREAD = 0.3  # of each variable's size; pycma advises a quarter to a third of the range
 
@@ -126,32 +126,37 @@ def _at_least_two(view: View) -> list[Vector]:
     return [np.resize(z, max(len(z), 2)) for z in (view.start, view.lower, view.upper)]
 
 
-def _nlopt(algorithm: str, view: View, max_evals: int, radius: float | None, repel: bool) -> None:
-    nlopt = require("nlopt", "bench")
-    patched = _Patched(view, repel)
-    start, lower, upper = _at_least_two(view)
-    optimizer = nlopt.opt(getattr(nlopt, algorithm), len(start))
-    optimizer.set_lower_bounds(lower)
-    optimizer.set_upper_bounds(upper)
-    optimizer.set_xtol_rel(TIGHT)
-    optimizer.set_maxeval(max_evals)
-    if radius is not None:  # BOBYQA refuses a step that does not fit twice into the box
-        optimizer.set_initial_step(np.minimum(radius, (upper - lower) / 4))
+def run_nlopt(optimizer: Any, fun: Callable[[Vector], float], box: list[Vector]) -> None:
+    """Minimise `fun` with an optimizer of NLopt; `box` holds the start and the two bounds."""
+    nlopt, (start, lower, upper) = require("nlopt", "bench"), box
     raised: list[BaseException] = []
 
     def objective(z: Vector, _: Vector) -> float:
         try:
-            return patched(z[: len(view.start)])
+            return fun(z)
         except BaseException as exception:  # NLopt garbles those that pass through it
             raised.append(exception)
             optimizer.force_stop()
             return math.inf
 
+    optimizer.set_lower_bounds(lower)
+    optimizer.set_upper_bounds(upper)
     optimizer.set_min_objective(objective)
     with suppress(nlopt.RoundoffLimited, nlopt.ForcedStop):  # both are ordinary endings
         optimizer.optimize(start)
     if raised:
         raise raised[0]
+
+
+def _nlopt(algorithm: str, view: View, max_evals: int, radius: float | None, repel: bool) -> None:
+    nlopt, patched = require("nlopt", "bench"), _Patched(view, repel)
+    start, lower, upper = box = _at_least_two(view)
+    optimizer = nlopt.opt(getattr(nlopt, algorithm), len(start))
+    optimizer.set_xtol_rel(TIGHT)
+    optimizer.set_maxeval(max_evals)
+    if radius is not None:  # BOBYQA refuses a step that does not fit twice into the box
+        optimizer.set_initial_step(np.minimum(radius, (upper - lower) / 4))
+    run_nlopt(optimizer, lambda z: patched(z[: len(view.start)]), box)
 
 
 def newuoa(view: View, max_evals: int, *, radius: float | None = None, repel: bool = False) -> None:

@@ -10,7 +10,7 @@ from dfo_engine._extras import require
 from dfo_engine._types import Vector
 
 ATOL_PER_RTOL = 1e-4  # small concentrations matter in these models, often in logarithms
-AT_REST = 1e7  # the time that stands for a steady state; a stiff solver gets there in few steps
+STEADY_TIME = 1e7  # stands for a steady state; a stiff solver gets there in few steps
 
 #: Numbers, or the names of parameters in the parameter table, by the symbol that they set.
 Settings: TypeAlias = dict[str, float | str]
@@ -112,13 +112,13 @@ class _Simulator:
             runner.model[self._selection(symbol)] = state[symbol]
         runner.integrator.relative_tolerance = self._rtol
         runner.integrator.absolute_tolerance = self._rtol * ATOL_PER_RTOL
-        times = np.minimum(times, max(AT_REST, times[np.isfinite(times)].max(initial=0)))
+        times = np.minimum(times, max(STEADY_TIME, times[np.isfinite(times)].max(initial=0)))
         grid = np.union1d([0.0, times.max() or 1.0], times)
         table = runner.simulate(times=grid, selections=["time", *map(self._selection, wanted)])
         columns = np.array(table)[np.searchsorted(grid, times)].T
         return dict(zip(["time", *wanted], columns, strict=True))
 
-    def rest(self, settings: dict[str, float]) -> dict[str, float]:
+    def steady_state(self, settings: dict[str, float]) -> dict[str, float]:
         """Return the steady state."""
         columns = self.run(settings, {}, np.array([np.inf]), self._changing)
         return {symbol: columns[symbol][0] for symbol in self._changing}
@@ -219,15 +219,14 @@ class Model:
         def of_model(condition: str) -> dict[str, float]:
             return {s: v for s, v in numbers(condition).items() if in_model(s)}
 
-        rests = {
-            c: self._simulator.rest(of_model(c)) for c in {c for c, _ in self._experiments} if c
-        }
+        earlier = {before for before, _ in self._experiments if before}
+        steady = {before: self._simulator.steady_state(of_model(before)) for before in earlier}
         for (before, condition), experiment in self._experiments.items():
             formulas = [self._formulas[k, each.observable] for each in experiment for k in kinds]
             wanted = sorted({s for formula in formulas for s in formula.symbols if in_model(s)})
             rows = np.concatenate([series.rows for series in experiment])
             times = np.unique(self._times[rows])
-            found = self._simulator.run(of_model(condition), rests.get(before, {}), times, wanted)
+            found = self._simulator.run(of_model(condition), steady.get(before, {}), times, wanted)
             for name, rows, placeholders in experiment:
                 at = np.searchsorted(times, self._times[rows])
                 known: dict[str, Any] = values | numbers(condition)
