@@ -172,6 +172,8 @@ def _report(
         reason = "No row has any of these --peers and --problems; choose others."
         if namespace.stored_only:
             reason = "The store holds no complete problem for these settings; drop --stored-only."
+        elif skipped:
+            reason = "No problem could be run."
         raise ValueError("\n".join([reason, *skipped]))
     summaries = [f"{name}\n\n{study.summary(tol)}" for name, (study, tol) in done.items()]
     costs = [f"{name}\n\n{study.cost_table(tol)}" for name, (study, tol) in done.items()]

@@ -187,6 +187,7 @@ def test_command_compares_skips_with_a_reason_and_notices_an_edit(tmp_path, caps
         ("--problems Vat", "has Tank_2020"),
         ("--rows loose", "rtol-1e-8, rtol-1e-6"),
         ("--max-n 2", "it has 3 parameters"),
+        ("--max-n 2", "No problem could be run."),
         ("--peers trf", "choose from dfo-ls"),
     ],
 )
