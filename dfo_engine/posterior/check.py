@@ -1,0 +1,70 @@
+"""The test of an emulator against runs that it had not seen."""
+
+import numpy as np
+
+from dfo_engine._types import Matrix, Vector
+
+# An error in the log density may be this large, and larger by this share of its fall in the tails.
+_TOLERANCE, _IN_TAILS = 0.5, 0.1
+# No single error may be above this many tolerances.
+_WORST = 2.5
+# The test takes this many more runs than there are parameters.
+_SPARE = 4
+# Under noise, the emulator's own error in the log density must average out to this.
+_AVERAGED = 0.3
+
+
+class Check:
+    """The errors of the latest fresh runs. An energy is minus the logarithm of the density."""
+
+    def __init__(self, n: int) -> None:
+        #: How many runs in a row must agree.
+        self.needed = n + _SPARE
+        #: The standard deviation that the simulator's noise gives an energy, once it is measured.
+        self.noise: float | None = None
+        self._errors, self._tolerances = np.empty(0), np.empty(0)
+
+    def record(self, true: Vector, predicted: Vector, typical: float) -> None:
+        """Add the energies of a batch; that of the median sample is `typical`."""
+        kept = max(self.needed, len(true))
+        fall = np.maximum(np.fmin(true, predicted) - typical, 0)
+        self._errors = np.r_[self._errors, np.nan_to_num(true - predicted, nan=np.inf)][-kept:]
+        self._tolerances = np.r_[self._tolerances, _TOLERANCE + _IN_TAILS * fall][-kept:]
+
+    @property
+    def error(self) -> float:
+        """The root mean square of the errors."""
+        return float(np.sqrt(np.mean(self._errors**2)))
+
+    def doubt(self, variances: Vector) -> str | None:
+        """Return why the emulator is not borne out, given its variances in units of the noise's."""
+        if len(self._errors) < self.needed:
+            return f"only {len(self._errors)} fresh runs have tested the emulator, of {self.needed}"
+        noise = self.noise or 0.0
+        shares = self._errors / np.hypot(self._tolerances, 1.2 * noise + noise**2 / 2)
+        if not (np.mean(shares**2) < 1 and np.abs(shares).max() < _WORST):
+            return (
+                f"the latest fresh runs differ from the emulator by {self.error:.2g} in log density"
+            )
+        if noise > _TOLERANCE and not noise * np.sqrt(np.median(variances)) < _AVERAGED:
+            return f"the simulator's noise of {noise:.2g} in log density has not averaged out"
+        return None
+
+
+def least_known(covariance: Matrix, groups: list[Matrix], count: int) -> list[int]:
+    """Choose candidates one by one, each with the most variance that the others leave.
+
+    The first come from the `groups`, which are masks of the candidates, one from each that no
+    earlier choice is in.
+    """
+    chosen: list[int] = []
+    variances, columns = covariance.diagonal().copy(), np.empty((len(covariance), 0))
+    for _ in range(count):
+        groups = [group for group in groups if group.any() and not group[chosen].any()]
+        allowed = np.any(groups, axis=0) if groups else np.ones(len(variances), bool)
+        allowed[chosen] = False
+        chosen.append(best := int(np.argmax(np.where(allowed, variances, -np.inf))))
+        if variances[best] > 0:
+            column = (covariance[best] - columns @ columns[best]) / np.sqrt(variances[best])
+            variances, columns = variances - column**2, np.c_[columns, column]
+    return chosen

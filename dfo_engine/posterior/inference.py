@@ -1,0 +1,237 @@
+"""Sample the emulator, run the simulator where it is least sure, and stop when the two agree."""
+
+from collections.abc import Generator, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dfo_engine._types import Mask, Matrix
+from dfo_engine.methods.base import batch
+from dfo_engine.posterior.calibration import Calibration
+from dfo_engine.posterior.check import Check, least_known
+from dfo_engine.posterior.forecasts import Forecasts
+from dfo_engine.posterior.result import Posterior, quantiles_of
+from dfo_engine.posterior.runs import Runs
+from dfo_engine.posterior.sampler import MIXED, Chains, sample, sample_until_mixed
+from dfo_engine.posterior.target import Target
+
+#: Yields points, and is sent their rows of residuals and of outputs, NaN for a failure.
+Rounds: TypeAlias = Generator[Matrix, tuple[Matrix, Matrix], None]
+
+# The sweeps of the chains in a round, and the samples among which its runs are chosen: so
+# many at random, and so many from each tail that needs a run.
+_SWEEPS, _CANDIDATES, _EXTREMES = 100, 500, 20
+# A round adds at least this share to the runs, so that a long posterior takes few rounds.
+_GROWTH = 0.1
+# The emulator's cost grows with the cube of its runs.
+_MOST_RUNS = 1500
+# A tail is tested by a run this share of the way to this quantile of the hot samples.
+_TESTED, _TAIL = 0.85, 0.005
+# This share of the samples may lie between the runs that failed and those that did not.
+_UNDECIDED = 0.05
+# A retry and a replicate are about this many standard errors from their originals.
+_RETRY, _NEAR = 0.01, 0.3
+# Noise is measured, by so many runs, if the emulator finds this much of it.
+_REPLICATES, _SUSPECTED = 8, 0.2
+
+
+class Inference:
+    """The posterior of a finished fit: drive `steps`, and read `result` at any time."""
+
+    def __init__(self, calibration: Calibration, workers: int = 1, seed: int = 0) -> None:
+        self._calibration, self._workers, self._seed = calibration, workers, seed
+        self._rng = np.random.default_rng([seed, 0])
+        with np.errstate(all="ignore"):
+            self._target = target = Target(calibration)
+            self._walkers = target.scatter(self._rng)
+        self._check = Check(len(target.units))
+        self._forecasts = Forecasts(target, self._check.needed)
+        self._nfev, self._typical = 0, 0.0
+        #: The runs after which poorly emulated outputs no longer keep the posterior going.
+        self._patience = np.inf
+        self._result: Posterior | None = None
+
+    def steps(self) -> Rounds:
+        """Ask for runs until more would not help."""
+        target = self._target
+        while True:
+            with np.errstate(all="ignore"):
+                if (chains := self._explore()) is None:
+                    return
+                is_noise = self._suspects_noise()
+                steps, failed = self._replicates() if is_noise else self._choose(chains)
+                points = self._calibration.space.allowed(target.domain.points(steps))
+            residuals, outputs = yield batch(points, "posterior")
+            with np.errstate(all="ignore"):
+                self._learn(Runs(target.domain.steps(points), residuals, outputs), failed, is_noise)
+
+    def result(self) -> Posterior:
+        """Return the posterior as the runs so far give it."""
+        if self._result is None:
+            rng = np.random.default_rng([self._seed, 1])
+            with np.errstate(all="ignore"):
+                chains = sample(self._target.energy, self._walkers.copy(), 5 * _SWEEPS, rng)
+                doubt = self._doubt(chains) or "it ended before its last test"
+                advice = (
+                    "A larger max_evals continues it, from a journal at no cost for these runs."
+                )
+                self._result = self._conclude(chains, f"{doubt}. {advice}")
+        return self._result
+
+    def _explore(self) -> Chains | None:
+        """Return samples among which to run next, or else set the result."""
+        target = self._target
+        target.visit_runs(self._walkers, self._rng)
+        chains = sample(target.energy, self._walkers, _SWEEPS, self._rng)
+        if target.likelihood.is_degenerate:
+            reason = (
+                "the model can meet the data exactly, so their scatter is unknown. Give sigma with "
+                "absolute_sigma=True."
+            )
+        elif self._nfev >= _MOST_RUNS or target.failures.is_hopeless:
+            reason = (
+                f"{self._doubt(chains) or 'the samples still spread'}, and more runs would not "
+                "help. Fix some parameters, narrow their bounds, or give them priors."
+            )
+        elif self._is_finished(chains):
+            chains, reason = sample_until_mixed(target.energy, self._walkers, self._rng), None
+            if not self._is_finished(chains):
+                return self._adopt(chains)
+        else:
+            return self._adopt(chains)
+        self._result = self._conclude(chains, reason)
+        return None
+
+    def _adopt(self, chains: Chains) -> Chains:
+        self._typical = float(np.median(chains.energies))
+        self._target.adapt(chains)
+        return chains
+
+    def _is_finished(self, chains: Chains) -> bool:
+        if self._doubt(chains) is not None:
+            return False
+        self._patience = min(self._patience, 2 * self._nfev + self._check.needed)
+        return self._nfev >= self._patience or not self._forecasts.poor(chains.samples).any()
+
+    def _doubt(self, chains: Chains) -> str | None:
+        """Return what further runs have yet to settle."""
+        target = self._target
+        some = chains.samples[:: len(chains.samples) // _CANDIDATES]
+        variances = target.emulator.covariance(some).diagonal() / target.emulator.noise**2
+        if target.failures.is_hopeless:
+            return "nearly all runs near the fit fail"
+        if (doubt := self._check.doubt(variances)) is not None:
+            return doubt
+        if (sides := target.domain.growing(chains.hot) | self._untested(chains)).any():
+            names = self._names(target.domain.indices[sides.any(axis=0)])
+            return f"no run has tested the far ends of {names}"
+        undecided = np.mean(target.failures.margin(chains.samples) < 1)
+        if undecided > _UNDECIDED or target.failures.suspects:
+            return "runs fail among the samples, and it is not yet known just where"
+        return None
+
+    def _untested(self, chains: Chains) -> Mask:
+        """Return the low and the high tails of the coordinates that have had no run."""
+        hot, steps = self._target.failures.safe(chains.hot), self._target.tested(chains.ceiling)
+        low, middle, high = np.quantile(hot, [_TAIL, 0.5, 1 - _TAIL], axis=0)
+        first, last = middle + _TESTED * (np.array([low, high]) - middle)
+        return ~np.array([(steps <= first).any(axis=0), (steps >= last).any(axis=0)])
+
+    def _choose(self, chains: Chains) -> tuple[Matrix, list[int]]:
+        """Return the next runs, and how often each has failed before."""
+        target, failures, rng = self._target, self._target.failures, self._rng
+        suspects, failures.suspects = failures.suspects, []
+        least = max(len(target.units) // 2 + 1, int(_GROWTH * self._nfev), len(suspects))
+        count = fresh = self._fill(least) - len(suspects)
+        chosen = [target.around(step, _RETRY, 1, rng) for step, _ in suspects]
+
+        margins = failures.margin(chains.samples)
+        if (undecided := np.mean(margins < 1)) > _UNDECIDED / 2:
+            nearest = np.argsort(np.abs(margins))[: int(undecided / 4 * len(margins))]
+            edge, half = rng.choice(chains.samples[nearest], _CANDIDATES + count), -(-count // 2)
+            chosen.append(edge[least_known(target.emulator.covariance(edge), [], half)])
+            count -= half
+
+        hot, is_untested = failures.safe(chains.hot), self._untested(chains)
+        order = np.argsort(hot, axis=0)
+        extremes = np.array([order[:_EXTREMES].T, order[-_EXTREMES:].T])[is_untested]
+        places = np.r_[rng.integers(len(hot), size=_CANDIDATES + count), extremes.ravel()]
+        low, high = np.quantile(hot, [_TAIL, 1 - _TAIL], axis=0)[..., None]
+        tails = np.array([low >= hot[places].T, high <= hot[places].T])[is_untested]
+        best = least_known(target.emulator.covariance(hot[places]), list(tails), count)
+        return np.vstack([*chosen, hot[places[best]]]), [k for _, k in suspects] + [0] * fresh
+
+    def _suspects_noise(self) -> bool:
+        is_due = self._check.noise is None and self._nfev >= 2 * self._check.needed
+        return is_due and self._target.emulator.noise > _SUSPECTED
+
+    def _replicates(self) -> tuple[Matrix, list[int]]:
+        """Return runs so near the answer that the emulator can miss nothing in them but noise."""
+        count, answer = self._fill(_REPLICATES), np.zeros_like(self._target.units)
+        return self._target.around(answer, _NEAR, count, self._rng), [0] * count
+
+    def _fill(self, count: int) -> int:
+        return -(-count // self._workers) * self._workers
+
+    def _learn(self, runs: Runs, failed: list[int], is_noise: bool) -> None:
+        target, self._nfev, self._result = self._target, self._nfev + len(failed), None
+        is_ok: Any = np.isfinite(runs.residuals).all(axis=1)
+        for each in zip(runs.steps, failed, is_ok.tolist(), strict=True):
+            target.failures.record(*each)
+        runs = Runs(*(part[is_ok] for part in runs))
+        true, predicted = target.energy_of(runs), target.smooth_energy(runs.steps)
+        if is_noise:
+            self._check.noise = float(np.std(true - predicted, ddof=1)) if len(true) > 3 else 0.0
+        else:
+            self._check.record(true, predicted, self._typical)
+            self._forecasts.record(runs)
+        target.learn(runs)
+        self._forecasts.learn()
+
+    def _conclude(self, chains: Chains, reason: str | None) -> Posterior:
+        target, space, rng = self._target, self._calibration.space, np.random.default_rng(0)
+        steps = target.failures.safe(chains.samples)
+        is_open = target.domain.open_ends(steps)
+        flaws = [] if reason is None else [reason]
+        if is_open.any() and not target.likelihood.is_degenerate:
+            names = self._names(np.flatnonzero(is_open.any(axis=1)))
+            flaws.append(
+                f"the data leave {names} open on one side at least. Give a bound or a prior."
+            )
+        if reason is None and target.has_rival(chains):
+            flaws.append(
+                "another minimum is about as probable, and the samples cover only the best. Give "
+                "bounds that hold one minimum at a time."
+            )
+        if reason is None and not chains.r_hat < MIXED:
+            flaws.append(
+                f"the chains did not mix (R-hat is {chains.r_hat:.2f}), as between separate "
+                "modes or along a thin ridge. Use log, narrow the bounds, or fix a parameter."
+            )
+        if flaws:
+            message = "Not reliable: " + " Also, ".join(flaws)
+        else:
+            message = (
+                "Reliable: fresh runs in its tails agree with the emulator to "
+                f"{self._check.error:.2g} in log density."
+            )
+            if poor := int(self._forecasts.poor(steps).sum()):
+                message += f" It follows {poor} of the outputs poorly; their bands are widened."
+        if len(target.failures.confirmed):
+            message += " The region where the simulator fails is taken as impossible."
+        basis = (self._calibration.unweigh or np.asarray)(target.emulator.basis)
+        limits = np.c_[np.where(space.log, 0.0, -np.inf), np.full(len(space.log), np.inf)]
+        return Posterior(
+            np.clip(target.domain.points(steps), space.lower, space.upper),
+            tuple(space.names.listed or (f"x{j}" for j in range(len(space.log)))),
+            not flaws,
+            message,
+            self._nfev,
+            np.where(is_open, limits, np.nan),
+            quantiles_of(target.emulator.weights(steps), basis),
+            self._forecasts.quantiles(steps, rng),
+        )
+
+    def _names(self, indices: Iterable[int]) -> str:
+        listed = self._calibration.space.names.listed
+        return ", ".join(listed[j] if listed else f"x{j}" for j in indices)
