@@ -9,6 +9,7 @@ from dfo_engine.methods.base import Method, Steps
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.penalties import without_penalties
 from dfo_engine.methods.trust.search import search
+from dfo_engine.methods.trust.state import State
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,4 +41,4 @@ class GaussNewton(Method):
                 "residuals=True to Optimizer."
             )
         tol = self.tol if context.tol is None else context.tol
-        return without_penalties(search(x, fx, context, tol), x, fx, context)
+        return without_penalties(search(State(x, context, tol), x, fx), x, fx, context)

@@ -3,8 +3,10 @@
 import logging
 
 import numpy as np
+import pytest
+from scipy.optimize import NonlinearConstraint, rosen
 
-from dfo_engine import minimize
+from dfo_engine import least_squares, minimize
 
 
 def reporting(x, fx, context):
@@ -31,3 +33,22 @@ def test_nobody_listens_above_debug_level(caplog):
     with caplog.at_level(logging.INFO, "dfo_engine"):
         minimize(lambda x: x @ x, [1.0], method=reporting)
     assert reporting.listener is None and not caplog.records
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda: least_squares(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0], 0.1], [-1.2, 2.0]),
+        lambda: minimize(rosen, [-1.2, 2.0], constraints=NonlinearConstraint(sum, -9, 1)),
+    ],
+)
+def test_the_trust_region_reports_its_steps_and_why_it_measures(caplog, run):
+    with caplog.at_level(logging.DEBUG, "dfo_engine"):
+        run()
+    steps, jacobians = (
+        [record.facts for record in caplog.records if getattr(record, "event", "") == event]
+        for event in ("step", "jacobian")
+    )
+    assert len(steps) > 2 and all(step["radius"] > 0 for step in steps)
+    assert any(abs(step["ratio"] - 1) < 0.3 for step in steps)
+    assert jacobians[0]["reason"] == "the start" != jacobians[-1]["reason"]

@@ -21,8 +21,8 @@ from dfo_engine.methods.rough.ellipsoid import Ellipsoid
 from dfo_engine.methods.rough.search import HEAVY, SLIGHT, RoughSearch
 from dfo_engine.methods.rough.survey import Survey
 from dfo_engine.methods.trust import endings
+from dfo_engine.methods.trust import search as trust
 from dfo_engine.methods.trust.points import Point
-from dfo_engine.methods.trust.search import search
 
 # The model's first points lie this many sizes from the centre at most, and the next at least.
 _WIDE, _THIN = 0.5, 5e-4
@@ -55,7 +55,7 @@ class QuasiNewton(Method):
         """Minimise from `x`, whose value is `fx`."""
         tol = self.tol if context.tol is None else context.tol
         if context.limits is not None:
-            return search(x, fx, context, tol)
+            return trust.search(trust.State(x, context, tol), x, fx)
         watch = Watch(x, fx, context)
         return watch.over(_minimise(x, fx, context, tol, watch))
 

@@ -80,7 +80,7 @@ class TrustRegion:
             if due:
                 yield from self._measure()
             now = self._iterate(model=not state.is_fit)
-            self._prospect, self._poor = prospect(now), 0
+            self._prospect, self._poor = prospect(now, self._radius), 0
             if due:
                 futile = (futile + 1) * self._is_outdone(now, marks)
                 marks.append(state.here)
@@ -151,6 +151,9 @@ class TrustRegion:
 
     def _measure(self) -> Steps[None]:
         state, tips, self._tips = self._state, self._tips, []
+        reason = "poor steps" if self._poor else "the model offers no further gain"
+        reason = "its points have been run" if tips else reason if state.stencils else "the start"
+        state.context.report("jacobian", value=state.here.value, reason=reason)
         if (yield from self._review.jacobian(tips, self._prospect.beyond_chance)):
             self._radius = 1.0
         if state.noisy:  # the differences hold for as far as they reach
@@ -293,6 +296,8 @@ class TrustRegion:
             else:
                 self._radius = min(self._radius, max(length, _STALE * self._radius))
         moves = actual > 0 or blind
+        ratio = actual / predicted if predicted else math.nan
+        context.report("step", length=length, predicted=predicted, ratio=ratio, radius=self._radius)
         for trial, own in zip(trials, tips, strict=False):
             if trial is best and moves:
                 self._tips = own

@@ -7,7 +7,6 @@ from numpy.linalg import LinAlgError
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Vector
 from dfo_engine.methods.base import Steps
-from dfo_engine.methods.context import Context
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.loop import TrustRegion
 from dfo_engine.methods.trust.safeguards.curvature import probe_around, probe_curvature
@@ -19,10 +18,10 @@ from dfo_engine.methods.trust.verdict import Verdict
 _RETRIES = 3
 
 
-def search(x: Vector, fx: float | None, context: Context, tol: float) -> Steps[Ending]:
+def search(state: State, x: Vector, fx: float | None) -> Steps[Ending]:
     """Minimise f or a fit's cost from `x`, within any limits."""
     try:
-        return (yield from _search(State(x, context, tol), x, fx))
+        return (yield from _search(state, x, fx))
     except LinAlgError:
         return endings.OVERFLOW
 
@@ -43,6 +42,9 @@ def _search(state: State, x: Vector, fx: float | None) -> Steps[Ending]:
 
     while (verdict := (yield from loop.converge())) is not None:
         best, found = loop.best, None
+        context.report(
+            "verdict", feasible=verdict.feasible, stationary=verdict.stationary, slope=verdict.slope
+        )
         if best is not None and (not verdict.feasible or verdict.is_lower(best)):
             # An earlier point is better. If the search has rested there, that is the answer.
             if answer is not None and not answer.is_lower(best):

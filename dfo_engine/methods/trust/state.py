@@ -5,6 +5,7 @@ fit's residuals, and then each limited one.
 """
 
 from collections import deque
+from itertools import compress
 
 import numpy as np
 from numpy.linalg import norm
@@ -126,6 +127,7 @@ class State:
 
     def restart(self) -> None:
         """Forget what was measured where the outputs were of another size."""
+        self.context.report("restart")
         x, enough = self.here.x, self.misfit() / self.effects()[:, 0] * self.frame.units
         lengths = np.where(x != 0, np.abs(x), enough)
         stale = self.straight | self.fallen() | self.scaling.learned
@@ -138,6 +140,9 @@ class State:
 
     def rescale(self, chosen: Mask, lengths: Vector) -> None:
         """Give the chosen variables new units."""
+        if chosen.any():
+            names = compress(self.context.names, chosen)
+            self.context.report("units", variables=list(names), lengths=lengths[chosen].tolist())
         self.scaling.assign(chosen, self.here.x, lengths)
         self.frame = self.scaling.frame(self.here.x)
 

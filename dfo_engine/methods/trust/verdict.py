@@ -13,7 +13,7 @@ from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.estimation.probes import singular
 from dfo_engine.methods.trust.iterate import Iterate, Proposal
 from dfo_engine.methods.trust.points import Point
-from dfo_engine.methods.trust.state import COARSE, DOUBT, SEEN
+from dfo_engine.methods.trust.state import COARSE, DOUBT, SEEN, SHORT
 
 #: A step of this many units is as good as unlimited.
 UNLIMITED = 1e12
@@ -37,7 +37,7 @@ class Prospect(NamedTuple):
     patience: int = 1
 
 
-def prospect(now: Iterate) -> Prospect:
+def prospect(now: Iterate, radius: float = 1.0) -> Prospect:
     """Judge a fit by what its measured Jacobian predicts, however long the step.
 
     Weak directions always predict some gain, since they can fit the data's errors. More than that
@@ -63,6 +63,8 @@ def prospect(now: Iterate) -> Prospect:
     share = max(_UNNOTICED * roughness**3 * (not beyond_chance), tol**2)
     if state.in_valley or gain < share * tol * now.scale:
         share = min(share, tol)
+    # Steps that a collapsed radius cuts short gain little each, however much there is to gain.
+    share = max(share * min(radius / SHORT, 1.0), tol**2)
     patience = 1 + bool(share < 2 * tol or now.blurred or not state.noisy)
     return Prospect(bool(is_minimum), beyond_chance, share * tol * now.scale, patience)
 

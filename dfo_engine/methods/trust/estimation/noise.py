@@ -77,6 +77,7 @@ def measure_noise(
         state.context.noise = float(np.sqrt(np.mean(state.noise[:count] ** 2)))
     else:
         state.noise[:count] = state.given_noise
+    state.context.report("noise", levels=state.norms(state.noise).tolist())
     risen, fallen = state.levels() > _NEWS * before, before > _NEWS * state.levels()
     state.curvatures = np.where(risen, 0.0, state.curvatures)  # it was the noise that curved
     if risen.any() and not known.any():  # differences too short for the noise teach nothing
