@@ -38,7 +38,7 @@ def leave_plateau(
     doublings = np.maximum(usual, np.floor(-np.log2(np.abs(x - origin))))
     for way, most, seen in ((-1, np.full(n, _HALVINGS), level), (1, doublings, _CLEAR * level)):
         flat, risen, live = np.zeros(n), np.full(n, np.inf), np.zeros(n, bool)
-        going, last, felt = doubted & (most > 0), x, x
+        going, last, changed = doubted & (most > 0), x, x
         while going.any():
             octaves = np.where(risen < np.inf, (flat + risen) / 2, np.minimum(2 * flat + 1, most))
             moved = place((origin + (x - origin) * 2 ** (way * octaves))[None], context)[0]
@@ -48,7 +48,7 @@ def leave_plateau(
             rises[going] = [point.value - centre.value for point in points]
             found += points
             higher = going & ~(rises <= seen)
-            felt = np.where((rises > seen) & (felt == x), moved, felt)
+            changed = np.where((rises > seen) & (changed == x), moved, changed)
             live |= (np.abs(rises) > seen) & (flat == 0)
             flat, risen = np.where(higher, flat, octaves), np.where(higher, octaves, risen)
             going &= (risen - flat > 1) & (flat < most) & ~live
@@ -56,7 +56,7 @@ def leave_plateau(
             return lowest(found)
         doubted = doubted & ~live
     # A rise far from 0 may be a slope, whose way down lies across 0.
-    across = place((2 * x - felt)[None], context)[0]
+    across = place((2 * x - changed)[None], context)[0]
     found += yield from _each(x, across, doubted & (across != x), context)
     return lowest(found) if lowest(found).value < centre.value - level else None
 

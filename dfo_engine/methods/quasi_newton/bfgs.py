@@ -6,10 +6,10 @@ import numpy as np
 
 from dfo_engine.methods.base import Steps, at_bound
 from dfo_engine.methods.quasi_newton.line import Line
-from dfo_engine.methods.quasi_newton.noise import NEWS
+from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
 from dfo_engine.methods.quasi_newton.noise_probe import measure_noise
 from dfo_engine.methods.quasi_newton.parallel_search import ParallelSearch
-from dfo_engine.methods.quasi_newton.regressor import Adviser
+from dfo_engine.methods.quasi_newton.regressor import Accelerator
 from dfo_engine.methods.quasi_newton.state import Move, State
 from dfo_engine.methods.quasi_newton.stencil import Stencil
 
@@ -21,8 +21,8 @@ _CORRECTION = 5.0
 _RECHECK = 4
 # After probes, the next step is at most this many times as long as the last.
 _TRUST = 1.5
-# A minimised line gives about half of what its slope promised; far less casts doubt on the slope.
-_DOUBT = 0.05
+# A minimised line gives about half of what its slope predicts; far less casts doubt on the slope.
+_POOR = 0.05
 # So many doubtful steps in a row, or steps that are stopped by failures, are no smooth descent.
 _PATIENCE = 2
 # Fast convergence ends within so many steps of f falling below tol^2 of its decrease.
@@ -32,9 +32,9 @@ _CRAWL = 4
 class Stop(Enum):
     """Why BFGS went no further."""
 
-    #: Its model promises nothing more.
+    #: Its model predicts no further decrease.
     SETTLED = auto()
-    #: Its model promises what no step delivers.
+    #: Its model predicts a decrease that no step delivers.
     STUCK = auto()
     #: Steps keep contradicting their slopes, or running into failures.
     ROUGH = auto()
@@ -42,18 +42,18 @@ class Stop(Enum):
 
 def descend(state: State, first: float, tol: float) -> Steps[tuple[Stop, float]]:
     """Iterate until there is a reason to stop; return it, and the decrease that is negligible."""
-    adviser = Adviser(state)
-    doubts = vanished = 0
+    accelerator = Accelerator(state)
+    poor_steps = vanished = 0
     measured = np.inf
     while True:
         line, move = yield from _search(state)
-        decrease, promised, noise = state.fx - move.fx, -line.slope * move.t, line.noise
+        decrease, predicted, noise = state.fx - move.fx, -line.slope * move.t, line.noise
         vanished += abs(move.fx) <= tol**2 * (first - move.fx)
         negligible = _negligible(state, line, move, first, tol, vanished >= _CRAWL)
-        walled = line.wall < np.inf and line.values[-1] <= move.fx + noise
-        odd = move.t < _DOUBT**3 or not _DOUBT * promised < decrease < promised / _DOUBT
+        blocked = line.edge < np.inf and line.values[-1] <= move.fx + noise
+        odd = move.t < _POOR**3 or not _POOR * predicted < decrease < predicted / _POOR
         odd = odd and len(line.ts) > 3 and state.curvature.informed
-        doubts = doubts + 1 if odd or walled else 0
+        poor_steps = poor_steps + 1 if odd or blocked else 0
         damped = (
             state.radius < np.inf and np.linalg.norm(line.step / state.sizes) > state.radius / 2
         )
@@ -63,28 +63,28 @@ def descend(state: State, first: float, tol: float) -> Steps[tuple[Stop, float]]
                 continue
             if -line.slope / 2 <= max(negligible, noise):
                 return Stop.SETTLED, negligible
-            if walled:
+            if blocked:
                 return Stop.ROUGH, negligible
-            if measured - state.fx > NEWS * noise:
+            if measured - state.fx > SIGNIFICANT * noise:
                 measured = state.fx
                 if (yield from measure_noise(state, state.x, state.fx)):
                     yield from measure_gradient(state, forget=_was_misled(state, noise))
-                    doubts = 0
+                    poor_steps = 0
                     continue
             return Stop.STUCK, negligible
-        if odd and not walled and decrease > NEWS**2 * noise:
-            doubts *= not (yield from measure_noise(state, move.x, move.fx))
+        if odd and not blocked and decrease > SIGNIFICANT**2 * noise:
+            poor_steps *= not (yield from measure_noise(state, move.x, move.fx))
             if _was_misled(state, noise):
                 state.x, state.fx = move.x, move.fx
                 yield from measure_gradient(state, forget=True)
                 continue
         elif len(line.ts) > 3 and state.noise.is_due(move.fx):
             yield from measure_noise(state, move.x, move.fx)
-        if doubts >= _PATIENCE + (not walled):
+        if poor_steps >= _PATIENCE + (not blocked):
             state.x, state.fx = move.x, move.fx
             return Stop.ROUGH, negligible
         if state.context.surrogate is not None:
-            move = yield from adviser.improve(move)
+            move = yield from accelerator.improve(move)
         yield from _advance(state, line, move)
         state.context.iterations += 1
         state.noise.report(state.fx)
@@ -103,7 +103,9 @@ def measure_gradient(state: State, *, forget: bool) -> Steps[None]:
 
 def _was_misled(state: State, believed: float) -> bool:
     """Say whether the noise has proved far higher, and so early that it spoiled all updates."""
-    return state.noise(state.fx) > NEWS * believed and state.context.iterations <= len(state.x)
+    return state.noise(state.fx) > SIGNIFICANT * believed and state.context.iterations <= len(
+        state.x
+    )
 
 
 def _is_released(state: State) -> Steps[bool]:
@@ -121,7 +123,7 @@ def _negligible(
     """Return the decrease that is too small to go on for."""
     reference = max(first - move.fx, 0.0)
     # As f heads for 0 no decrease is small beside it, so the length of the step decides.
-    vanishing = abs(move.fx) <= NEWS * max(state.fx - move.fx, -line.slope)
+    vanishing = abs(move.fx) <= SIGNIFICANT * max(state.fx - move.fx, -line.slope)
     # A flat minimum at x = 0 is approached ever more slowly, by steps as long as x itself.
     yardstick = state.sizes if crawling else state.magnitudes
     short = (np.abs(line.step) <= tol**0.5 * yardstick).all()

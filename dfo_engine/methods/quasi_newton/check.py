@@ -1,28 +1,28 @@
-"""The last check of a point that differences call a minimum: a short, coarse, oblique look."""
+"""The last check of a point that differences call a minimum: a coarse probe of curvature."""
 
 import numpy as np
 from numpy.linalg import norm
 
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps, at_bound
-from dfo_engine.methods.quasi_newton.noise import NEWS
+from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
 from dfo_engine.methods.quasi_newton.state import State
 from dfo_engine.methods.trust.estimation.probes import form_through, singular
 from dfo_engine.methods.trust.points import Point, lowest, place, sample
 
-#: The look reaches this share of each variable's size, and its square for curvature.
+#: The probe reaches this share of each variable's size, and its square for curvature.
 COARSE = 0.1
 # A rise within this factor of the model's is as expected.
 _EXPECTED = 3.0
 # Less than this share of a variable's size is no move.
 _MOVED = 1e-3
 # A step of this many sizes is within the error of forward differences.
-_BLUR = 3e-6
+_UNRESOLVED = 3e-6
 # Up to this many unexplored directions, the curvature in every pair of them is measured.
 _ALL_PAIRS = 8
 
 
-class Look:
+class CurvatureProbe:
     """Steps along each axis of the model's Hessian, and more where the rise is unexpected.
 
     A symmetric start confines a run to a subspace, so the rest is searched for a way down. A
@@ -38,7 +38,7 @@ class Look:
         # Whether the model is far too stiff where it has been, as in a ripple.
         self._rippled = False
         self._on_stair = False
-        # What the slopes and the measured curvatures promise, and the longest step, in sizes.
+        # What the slopes and the measured curvatures predict, and the longest step, in sizes.
         self._gain = self._distance = 0.0
 
     @property
@@ -48,12 +48,12 @@ class Look:
         return best if best.value < self._state.fx - self._level else None
 
     def confirms(self, settled: bool) -> bool:
-        """Say whether f rises smoothly, and the slopes promise no more than their own error."""
+        """Say whether f rises smoothly, and the slopes predict no more than their own error."""
         values = np.array([point.value for point in self._points])
-        blurred = self._distance < _BLUR or self._gain < NEWS**2 * self._level
+        resolved = self._distance < _UNRESOLVED or self._gain < SIGNIFICANT**2 * self._level
         rises = len(values) == 1 or np.nanmax(values) > self._state.fx
         complete = settled or not np.isnan(values).any()
-        return bool(blurred and rises and complete and not self._on_stair)
+        return bool(resolved and rises and complete and not self._on_stair)
 
     def is_off_saddle(self, point: Point) -> bool:
         """Say whether a point lies mostly across the path, along which the model was right."""
@@ -61,53 +61,61 @@ class Look:
         return not self._rippled and bool(norm(self._rest @ step) > norm(self._explored @ step))
 
     def run(self) -> Steps[None]:
-        """Look, and stop early at a lower point."""
+        """Probe, and stop early at a lower point."""
         state, known = self._state, len(self._explored)
         steps = COARSE * np.vstack([self._explored, self._conjugates()]) * state.sizes
         if not len(steps):
             return
-        steps, bends = yield from self._bends(steps * np.where(steps @ state.g > 0, -1, 1)[:, None])
-        shares = np.maximum(-steps @ state.g, 0.0) / (2 * np.fmax(bends, self._level))
+        steps, remainders = yield from self._remainders(
+            steps * np.where(steps @ state.g > 0, -1, 1)[:, None]
+        )
+        shares = np.maximum(-steps @ state.g, 0.0) / (2 * np.fmax(remainders, self._level))
         gains = np.nan_to_num(-shares * (steps @ state.g) / 2)
         self._gain, self._distance = (
             float(gains.sum()),
             COARSE * float(shares[gains > self._level].max(initial=0)),
         )
         expected = (state.curvature.to_frame(steps.T) ** 2).sum(axis=0) / 2
-        odd = ~((expected / _EXPECTED < bends) & (bends < expected * _EXPECTED))
+        odd = ~((expected / _EXPECTED < remainders) & (remainders < expected * _EXPECTED))
         self.surprised = bool(odd.any())
         odd[expected.argmin()] = True  # a stair can pass for curvature on one side, but not both
         odd |= bool(state.context.noise)  # rounded values may have hidden any slope
-        self._rippled = bool((bends < expected * COARSE**3)[:known].any())
+        self._rippled = bool((remainders < expected * COARSE**3)[:known].any())
         if self.lower is None:
             # A curved valley falls only nearby, and a faint slope shows only far away.
-            near = steps[:known][(bends > expected * _EXPECTED)[:known]]
-            far = steps[(bends != 0) & (np.abs(bends) <= self._level) & (not state.context.noise)]
+            near = steps[:known][(remainders > expected * _EXPECTED)[:known]]
+            far = steps[
+                (remainders != 0) & (np.abs(remainders) <= self._level) & (not state.context.noise)
+            ]
             # A short step, over which a smooth function would just clearly rise, may show a stair.
-            stiffest = np.nan_to_num(bends).argmax()
-            share = np.sqrt(NEWS**2 * self._level / bends[stiffest])
+            stiffest = np.nan_to_num(remainders).argmax()
+            share = np.sqrt(SIGNIFICANT**2 * self._level / remainders[stiffest])
             short = steps[[stiffest] if 0 < share < 1 else []] * share
-            _, more = yield from self._bends(
+            _, more = yield from self._remainders(
                 np.vstack([-steps[odd], COARSE * near, far / COARSE**2, short])
             )
             self._on_stair = len(short) > 0 and (
-                self._points[-1].value == state.fx or abs(more[-1]) > NEWS**3 * self._level
+                self._points[-1].value == state.fx or abs(more[-1]) > SIGNIFICANT**3 * self._level
             )
             self.surprised |= not np.allclose(
-                more[: odd.sum()], bends[odd], rtol=COARSE * _EXPECTED, atol=0
+                more[: odd.sum()], remainders[odd], rtol=COARSE * _EXPECTED, atol=0
             )
         # Among equal curvatures in random directions, none can be negative.
-        count, bends = len(self._rest), bends[known:]
-        if count > 1 and self.lower is None and not np.std(bends) * count < np.mean(bends):
+        count, remainders = len(self._rest), remainders[known:]
+        if (
+            count > 1
+            and self.lower is None
+            and not np.std(remainders) * count < np.mean(remainders)
+        ):
             yield from self._seek_saddle(
-                COARSE ** (1 + (np.fmax.reduce(bends) > self._level / COARSE**4))
+                COARSE ** (1 + (np.fmax.reduce(remainders) > self._level / COARSE**4))
             )
 
     def follow(self) -> Steps[None]:
         """Go on past the lowest point, in ever longer steps, for as long as that gains."""
         best = None
         while best is not (best := lowest(self._points)):
-            yield from self._bends(_EXPECTED * (best.x - self._state.x)[None])
+            yield from self._remainders(_EXPECTED * (best.x - self._state.x)[None])
 
     def _conjugates(self) -> Matrix:
         """Return the unexplored directions, tilted to follow the model's valleys."""
@@ -125,16 +133,16 @@ class Look:
         pairs = count * (count + 1) // 2 if count <= _ALL_PAIRS else 2 * count
         ways = state.context.rng.normal(size=(pairs + 1, count))
         ways /= norm(ways, axis=1, keepdims=True)
-        steps, bends = yield from self._bends(length * ways @ self._rest * state.sizes)
-        if self.lower is None and (good := ~np.isnan(bends)).any():
+        steps, remainders = yield from self._remainders(length * ways @ self._rest * state.sizes)
+        if self.lower is None and (good := ~np.isnan(remainders)).any():
             curvatures, axes = form_through(
-                (steps / state.sizes @ self._rest.T)[good] / length, bends[good]
+                (steps / state.sizes @ self._rest.T)[good] / length, remainders[good]
             )
             if curvatures[0] < COARSE**2 * curvatures[-1]:
                 lengths = [COARSE, -COARSE, COARSE**2, -(COARSE**2)]
-                yield from self._bends(np.outer(lengths, axes[0] @ self._rest * state.sizes))
+                yield from self._remainders(np.outer(lengths, axes[0] @ self._rest * state.sizes))
 
-    def _bends(self, steps: Matrix) -> Steps[tuple[Matrix, Vector]]:
+    def _remainders(self, steps: Matrix) -> Steps[tuple[Matrix, Vector]]:
         """Evaluate steps, turned back at a bound; return them and their rises less the slope's."""
         state = self._state
         blocked = np.where(steps < 0, state.x <= state.lower, state.x >= state.upper)
@@ -145,7 +153,7 @@ class Look:
         return steps, np.array([point.value for point in found]) - state.fx - steps @ state.g
 
 
-def unfelt(state: State, decrease: float) -> Mask:
+def insensitive(state: State, decrease: float) -> Mask:
     """Return the variables that have shown no slope, beside the `decrease`, near where they are."""
     points, gradients = map(np.array, zip(*state.path, strict=True))
     near = np.abs(points - state.x) <= state.sizes / 2

@@ -87,7 +87,7 @@ class Line:
         return Slope(step, slope, abs(slope - parabola))
 
     @property
-    def wall(self) -> float:
+    def edge(self) -> float:
         """Where a failing region seems to begin. One failure alone may be chance."""
         beyond = [t for t in self.failures if t > self.ts[-1]]
         return min(beyond) if len(beyond) > 1 else math.inf
@@ -151,7 +151,7 @@ class Line:
         if i < len(ts) - 1:
             high = ts[i + 1] - _CLEARANCE * (ts[i + 1] - best)
         else:
-            high = min(best * self._growth(), (best + self.wall) / 2, self.end)
+            high = min(best * self._growth(), (best + self.edge) / 2, self.end)
         z, gain = minimise_cubic(self._cubic(i), low / best - 1, high / best - 1)
         return best * (1 + z), gain
 

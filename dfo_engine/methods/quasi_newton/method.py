@@ -12,14 +12,14 @@ from dfo_engine.methods.base import Method, Steps
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.plateau import leave_plateau
 from dfo_engine.methods.quasi_newton.bfgs import Stop, descend, measure_gradient
-from dfo_engine.methods.quasi_newton.check import COARSE, Look, unfelt
-from dfo_engine.methods.quasi_newton.noise import NEWS
+from dfo_engine.methods.quasi_newton.check import COARSE, CurvatureProbe, insensitive
+from dfo_engine.methods.quasi_newton.monitor import Monitor
+from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
 from dfo_engine.methods.quasi_newton.opening import open_run
 from dfo_engine.methods.quasi_newton.state import State
-from dfo_engine.methods.quasi_newton.watch import Watch
 from dfo_engine.methods.rough.ellipsoid import Ellipsoid
+from dfo_engine.methods.rough.sample_set import SampleSet
 from dfo_engine.methods.rough.search import HEAVY, SLIGHT, RoughSearch
-from dfo_engine.methods.rough.survey import Survey
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust import search as trust
 from dfo_engine.methods.trust.points import Point
@@ -56,30 +56,33 @@ class QuasiNewton(Method):
         tol = self.tol if context.tol is None else context.tol
         if context.limits is not None:
             return trust.search(trust.State(x, context, tol), x, fx)
-        watch = Watch(x, fx, context)
-        return watch.over(_minimise(x, fx, context, tol, watch))
+        monitor = Monitor(x, fx, context)
+        return monitor.over(_minimise(x, fx, context, tol, monitor))
 
 
 def _minimise(
-    x: Vector, fx: float | None, context: Context, tol: float, watch: Watch
+    x: Vector, fx: float | None, context: Context, tol: float, monitor: Monitor
 ) -> Steps[Ending]:
     """Search, by BFGS if that will do, and again for as long as a variable is on a plateau."""
     state = yield from open_run(x, fx, context)
     while True:
-        ending, level = None, NEWS * state.noise(state.fx)
+        ending, level = None, SIGNIFICANT * state.noise(state.fx)
         heavy = (context.noise or 0) > HEAVY * abs(state.fx)
         if state.g.any() and not heavy:
-            ending, level = yield from _smoothly(state, watch, tol)
-        here, doubted = Point(state.x, state.fx, np.empty(0)), unfelt(state, watch.first - state.fx)
+            ending, level = yield from _smoothly(state, monitor, tol)
+        here, doubted = (
+            Point(state.x, state.fx, np.empty(0)),
+            insensitive(state, monitor.first - state.fx),
+        )
         doubted &= not heavy  # one value would not tell
-        if lost := watch.lost():
+        if lost := monitor.lost():
             return lost
         lower = yield from leave_plateau(here, doubted, state.sizes, level, context)
         # What the first halving finds lies within the model's reach, and is no plateau's rim.
         way = np.abs((lower or here).x - here.x) / state.sizes
         if ending is None and way.max() < 2 / 3:
-            ending, here, level = yield from _roughly(state, watch, tol)
-            if (lost := watch.lost()) or ending.status == Status.FAILURES:
+            ending, here, level = yield from _roughly(state, monitor, tol)
+            if (lost := monitor.lost()) or ending.status == Status.FAILURES:
                 return lost or ending
             lower = yield from leave_plateau(
                 here, np.ones(len(x), bool), state.sizes, level, context
@@ -92,41 +95,45 @@ def _minimise(
         yield from _start_again(state, lower)
 
 
-def _smoothly(state: State, watch: Watch, tol: float) -> Steps[tuple[Ending | None, float]]:
+def _smoothly(state: State, monitor: Monitor, tol: float) -> Steps[tuple[Ending | None, float]]:
     """Run BFGS and check its answer. Return the ending, if any, and the decrease that counts."""
     context, has_erred = state.context, False
     while True:
-        stop, negligible = yield from descend(state, watch.first, tol)
+        stop, negligible = yield from descend(state, monitor.first, tol)
         state.noise.report(state.fx)
         noise = state.noise(state.fx)
-        level = max(negligible, NEWS * noise)
-        if stop is Stop.ROUGH or _is_noisy(state, watch) or watch.lowest.value < state.fx - level:
+        level = max(negligible, SIGNIFICANT * noise)
+        if (
+            stop is Stop.ROUGH
+            or _is_noisy(state, monitor)
+            or monitor.lowest.value < state.fx - level
+        ):
             return None, level
-        look = Look(state, level)
-        yield from look.run()
+        probe = CurvatureProbe(state, level)
+        yield from probe.run()
         # A stair may have hidden a way on, unless f has fallen to 0.
         if (
-            look.lower is None
-            and look.surprised
+            probe.lower is None
+            and probe.surprised
             and (state.curvature.informed or context.noise)
             and abs(state.fx) > level
         ):
             if has_erred:  # stairs come in flights, so a short search will not do
                 return None, level
             region = Ellipsoid(state.sizes, _axes(state)[0] * COARSE)
-            yield from _model(state, watch, region, 0.0, tol).finds(state.fx - level)
-        if watch.lowest.value >= state.fx - level and look.confirms(stop is Stop.SETTLED):
+            yield from _model(state, monitor, region, 0.0, tol).finds(state.fx - level)
+        if monitor.lowest.value >= state.fx - level and probe.confirms(stop is Stop.SETTLED):
             context.estimate = (state.x, state.fx) if context.noise else None
             return endings.BELOW_TOL if negligible >= noise else endings.IN_NOISE, level
-        if stop is Stop.STUCK or look.lower is None or not look.is_off_saddle(look.lower):
+        if stop is Stop.STUCK or probe.lower is None or not probe.is_off_saddle(probe.lower):
             return None, level
         has_erred = True
-        yield from look.follow()
-        state.scale = np.maximum(state.scale, np.abs(watch.lowest.x - state.x))
-        yield from _start_again(state, watch.lowest)
+        yield from probe.follow()
+        state.scale = np.maximum(state.scale, np.abs(monitor.lowest.x - state.x))
+        yield from _start_again(state, monitor.lowest)
 
 
-def _roughly(state: State, watch: Watch, tol: float) -> Steps[tuple[Ending, Point, float]]:
+def _roughly(state: State, monitor: Monitor, tol: float) -> Steps[tuple[Ending, Point, float]]:
     """Run the model of wide points. Return the ending, the answer and the decrease that counts.
 
     It takes any shape that it cannot follow for noise. Where differences have shown none, BFGS
@@ -134,15 +141,17 @@ def _roughly(state: State, watch: Watch, tol: float) -> Steps[tuple[Ending, Poin
     """
     context, width = state.context, _WIDE
     while True:
-        search = _hand_over(state, watch, tol, width)
-        ending, best, noise = (yield from search.run()), watch.lowest, context.noise or 0.0
-        least = max(NEWS**2 * state.noise(best.value), HEAVY**2 * (watch.first - best.value))
+        search = _hand_over(state, monitor, tol, width)
+        ending, best, noise = (yield from search.run()), monitor.lowest, context.noise or 0.0
+        least = max(
+            SIGNIFICANT**2 * state.noise(best.value), HEAVY**2 * (monitor.first - best.value)
+        )
         if not (state.g.any() and noise > least and width > _THIN):
             return ending, search.answer, search.level
         estimate, context.estimate = context.estimate, None  # the budget may end the descent
         yield from _start_again(state, best)
-        stop, _ = yield from descend(state, watch.first, tol)
-        calm = stop is Stop.SETTLED or state.noise(best.value) > noise / NEWS**2
+        stop, _ = yield from descend(state, monitor.first, tol)
+        calm = stop is Stop.SETTLED or state.noise(best.value) > noise / SIGNIFICANT**2
         if calm and state.fx > best.value - noise:  # ripples or stairs: the model's view holds
             context.noise, context.estimate = noise, estimate
             return ending, search.answer, search.level
@@ -156,8 +165,8 @@ def _start_again(state: State, point: Point) -> Steps[None]:
     yield from measure_gradient(state, forget=True)
 
 
-def _is_noisy(state: State, watch: Watch) -> bool:
-    return (state.context.noise or 0) > SLIGHT * (watch.first - state.fx)
+def _is_noisy(state: State, monitor: Monitor) -> bool:
+    return (state.context.noise or 0) > SLIGHT * (monitor.first - state.fx)
 
 
 def _axes(state: State) -> tuple[Matrix, Vector]:
@@ -166,22 +175,24 @@ def _axes(state: State) -> tuple[Matrix, Vector]:
     return ways * state.sizes[:, None], widths
 
 
-def _hand_over(state: State, watch: Watch, tol: float, width: float) -> RoughSearch:
+def _hand_over(state: State, monitor: Monitor, tol: float, width: float) -> RoughSearch:
     """Start the model at `width`, or under noise as wide as the curvature of BFGS demands."""
-    noise = state.noise(state.fx) * _is_noisy(state, watch)
+    noise = state.noise(state.fx) * _is_noisy(state, monitor)
     region = Ellipsoid(state.sizes, np.diag(width * state.sizes))
     if noise and state.curvature.informed:
         axes, widths = _axes(state)
         lengths = np.clip(widths * math.sqrt(2 * _RISE * noise), _THIN, _WIDE)
         region = Ellipsoid(state.sizes, axes * lengths, np.diag((lengths / widths) ** 2))
-    return _model(state, watch, region, noise, tol)
+    return _model(state, monitor, region, noise, tol)
 
 
-def _model(state: State, watch: Watch, region: Ellipsoid, noise: float, tol: float) -> RoughSearch:
+def _model(
+    state: State, monitor: Monitor, region: Ellipsoid, noise: float, tol: float
+) -> RoughSearch:
     """Give the run's latest points and its noise to the model."""
-    here = watch.lowest
-    if not here.value < state.fx - NEWS * noise:
+    here = monitor.lowest
+    if not here.value < state.fx - SIGNIFICANT * noise:
         here = Point(state.x, state.fx, np.empty(0))
-    survey = Survey(here, region, noise, state.noise.given, state.context)
-    survey.recall(*watch.recent())
-    return RoughSearch(survey, watch.first, tol, state.context)
+    samples = SampleSet(here, region, noise, state.noise.given, state.context)
+    samples.recall(*monitor.recent())
+    return RoughSearch(samples, monitor.first, tol, state.context)

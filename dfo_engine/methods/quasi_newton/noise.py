@@ -14,8 +14,8 @@ _DISTINCT = 3
 _ROUNDING = 1e3 * EPS
 # Two measurements at values this factor apart show whether the noise shrinks with f.
 _RANGE = 30.0
-#: Estimates from a few points scatter, so only a change by this factor counts as news.
-NEWS = 10.0
+#: Estimates from a few points scatter, so only a change by this factor is significant.
+SIGNIFICANT = 10.0
 
 
 class Noise:
@@ -74,7 +74,7 @@ class Noise:
         if not math.isfinite(level):
             return False
         if not self._level:
-            if level < NEWS * expected:
+            if level < SIGNIFICANT * expected:
                 return False
             self._relative = self._guessed = bool(fx)
         elif not (fx and self._measured_at):
@@ -86,7 +86,7 @@ class Noise:
             self._relative = (level < middle) == (scaled < self._level)
         self._level, self._measured_at = level, abs(fx)
         self.is_real |= level > _ROUNDING * max(self._largest, abs(fx))
-        return not 1 / NEWS < self(fx) / max(expected, 5e-324) < NEWS
+        return not 1 / SIGNIFICANT < self(fx) / max(expected, 5e-324) < SIGNIFICANT
 
     def report(self, fx: float) -> None:
         """Put the level into the result; 0 stands for rounding error alone."""

@@ -46,8 +46,8 @@ class NoiseTable:
 
     def is_curved(self) -> bool:
         """Say whether the values bend one way throughout, as noise hardly ever does."""
-        bends = np.diff(np.diff(self.values) / np.diff(PLACES[: len(self.values)]))
-        return bool((bends > 0).all() or (bends < 0).all())
+        curvatures = np.diff(np.diff(self.values) / np.diff(PLACES[: len(self.values)]))
+        return bool((curvatures > 0).all() or (curvatures < 0).all())
 
 
 def measure_noise(state: State, x: Vector, fx: float) -> Steps[bool]:

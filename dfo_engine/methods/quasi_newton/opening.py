@@ -8,7 +8,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import coordinate_stencil, retry_failures
-from dfo_engine.methods.quasi_newton.noise import NEWS
+from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
 from dfo_engine.methods.quasi_newton.noise_probe import SPACING, NoiseTable, measure_stairs
 from dfo_engine.methods.quasi_newton.scales import (
     find_scales,
@@ -57,7 +57,7 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
             values = np.append(values, (yield batch(points[len(values) :], "difference")))
         if interval == SPACING and not (noise.given or state.on_grid) and (not whole or count < n):
             level = yield from _suspected_noise(state, points, values)
-            if _interval(level, fx) > NEWS * interval:
+            if _interval(level, fx) > SIGNIFICANT * interval:
                 interval = _interval(level, fx)
                 points = _stencil(state, interval)
                 values = yield batch(points, "difference")
@@ -66,7 +66,7 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
     noise.report(fx)
     yield from find_scales(state, points, values)
 
-    if (np.abs(values - fx) > NEWS * noise(fx)).any():
+    if (np.abs(values - fx) > SIGNIFICANT * noise(fx)).any():
         state.g = np.nan_to_num((values - fx) / (points.diagonal() - x))
     if context.training_set is not None:
         context.training_set.include(x, fx, state.g)

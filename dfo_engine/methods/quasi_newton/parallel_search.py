@@ -119,7 +119,7 @@ class ParallelSearch:
         line = self._line
         best = line.best().t
         low = max((known for known in line.ts if known < min(t, best)), default=0.0)
-        high = min((known for known in line.ts if known > max(t, best)), default=line.wall)
+        high = min((known for known in line.ts if known > max(t, best)), default=line.edge)
         ratio **= min(1.0, 2 * _SPAN / count)
         lengths = [t]
         for k in range(1, 2 * count):

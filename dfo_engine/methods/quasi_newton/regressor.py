@@ -11,7 +11,7 @@ _LONGEST_PAUSE = 8
 _RHO = 1e-4
 
 
-class Adviser:
+class Accelerator:
     """The paper's Algorithm 1 on the user's regressor, with steps in the metric of BFGS."""
 
     def __init__(self, state: State) -> None:

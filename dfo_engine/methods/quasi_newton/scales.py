@@ -6,7 +6,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS, Steps, batch
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import coordinate_stencil
-from dfo_engine.methods.quasi_newton.noise import NEWS
+from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
 from dfo_engine.methods.quasi_newton.state import State
 
 # A start this far below 1, in a variable this much less influential than others, is no scale.
@@ -36,18 +36,18 @@ def find_scales(state: State, points: Matrix, values: Vector) -> Steps[None]:
     x, fx, context = state.x, state.fx, state.context
     width, floor = (
         context.upper - context.lower,
-        NEWS * (state.noise(fx) if context.noise else EPS * abs(fx)),
+        SIGNIFICANT * (state.noise(fx) if context.noise else EPS * abs(fx)),
     )
     h, rises = np.abs(points.diagonal() - x), np.abs(values - fx)
     size = abs(fx) or float(np.nan_to_num(rises / h * state.scale).max())
     unknown = context.magnitudes < _LEAP * np.minimum(width, 1.0)
     faint = unknown & (rises <= _LEAP * size * h / state.scale + floor * (not context.noise))
     loud = (
-        (rises > max(_CLEAR * size, NEWS * floor))
+        (rises > max(_CLEAR * size, SIGNIFICANT * floor))
         & (h < _LEAP * state.scale)
         & (context.resolution(x) == 0)
     )
-    shown = floor if state.noise.is_real or state.noise.given else NEWS * EPS * abs(fx)
+    shown = floor if state.noise.is_real or state.noise.given else SIGNIFICANT * EPS * abs(fx)
     usual = np.minimum(np.where(context.magnitudes > 0, _LEAP**2, _CLEAR**0.5), width / 2)
     while (moving := faint | loud).any():
         wanted = np.where(

@@ -74,12 +74,12 @@ class Stencil:
             values = yield batch(self.points, "difference")
             return (yield from self.complete(fx, values))
         values = yield batch(self.points[:-1], "difference")
-        bends = self._lengths**2 * (self._state.curvature.informed / 2)
-        rest = math.hypot(*(values - fx - bends[:-1]) / self._lengths[:-1])
+        remainders = self._lengths**2 * (self._state.curvature.informed / 2)
+        rest = math.hypot(*(values - fx - remainders[:-1]) / self._lengths[:-1])
         length = math.hypot(*self._state.curvature.to_frame(known.step))
         if known.error / length < _STAND_IN * rest:  # False if a point failed
             steps = np.vstack([self.points[:-1] - self.x, known.step])
-            return _gradient(steps, np.append(values - fx - bends[:-1], known.slope))
+            return _gradient(steps, np.append(values - fx - remainders[:-1], known.slope))
         values = np.append(values, (yield batch(self.points[-1:], "difference")))
         return (yield from self.complete(fx, values))
 

@@ -84,15 +84,15 @@ class Ellipsoid:
             self.axes, self._inverse, self.hessian = axes, inverse, change @ hessian @ change
 
     def descend(
-        self, surface: Surface, radius: float, x: Vector, wall: Plane | None, context: Context
+        self, surface: Surface, radius: float, x: Vector, plane: Plane | None, context: Context
     ) -> tuple[Vector, float]:
-        """Return the lowest u on the surface within `radius`, bounds and wall, and its gain."""
+        """Return the lowest u on the surface within `radius`, bounds and plane, and its gain."""
         n = len(x)
         normals = np.vstack([self.axes, -self.axes])
         offsets = np.concatenate([context.upper - x, x - context.lower])
-        if wall is not None:
-            normals = np.vstack([normals, (wall.normal / self.units) @ self.axes])
-            offsets = np.append(offsets, wall.offset)
+        if plane is not None:
+            normals = np.vstack([normals, (plane.normal / self.units) @ self.axes])
+            offsets = np.append(offsets, plane.offset)
         lengths = norm(normals, axis=1)
         normals, offsets = normals / lengths[:, None], offsets / lengths
         ball = Region(radius, np.full(n, -np.inf), np.full(n, np.inf))
@@ -123,11 +123,11 @@ class Ellipsoid:
             step, value = targets[values.argmin()], float(values.min())
         return step, -value
 
-    def scatter(self, x: Vector, wall: Plane | None, count: int, context: Context) -> Matrix:
+    def scatter(self, x: Vector, plane: Plane | None, count: int, context: Context) -> Matrix:
         """Return several times `count` values of u on the region's surface, or on the limits."""
         ways = context.rng.normal(size=(min(2 * len(x), 50) + 2 * count + 4, len(x)))
         steps = (ways / norm(ways, axis=1, keepdims=True)) @ self.axes.T
         steps = np.where((x + steps < context.lower) | (x + steps > context.upper), -steps, steps)
-        if wall is not None:
-            steps[(steps / self.units) @ wall.normal > wall.offset] *= -1
+        if plane is not None:
+            steps[(steps / self.units) @ plane.normal > plane.offset] *= -1
         return self.to_ball(place(x + steps, context) - x)

@@ -10,7 +10,7 @@ from dfo_engine._status import Ending
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS, Steps
 from dfo_engine.methods.context import Context
-from dfo_engine.methods.rough.survey import Survey, View
+from dfo_engine.methods.rough.sample_set import LocalModel, SampleSet
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.points import lowest, place, sample
 from dfo_engine.methods.trust.step.candidates import spread
@@ -37,29 +37,29 @@ _FINAL = (endings.AT_EDGE, endings.FLAT, endings.SURROUNDED)
 
 
 class RoughSearch:
-    """Minimises from the centre of a `survey`; `first` is the value at the run's start."""
+    """Minimises from the centre of a `samples`; `first` is the value at the run's start."""
 
-    def __init__(self, survey: Survey, first: float, tol: float, context: Context) -> None:
-        self._survey, self._region = survey, survey.region
+    def __init__(self, samples: SampleSet, first: float, tol: float, context: Context) -> None:
+        self._samples, self._region = samples, samples.region
         self._first, self._tol, self._context = first, tol, context
         #: After `run`, the centre with its true value, and how much lower a point must be to count.
-        self.answer, self.level = survey.here, 0.0
+        self.answer, self.level = samples.here, 0.0
 
     def run(self) -> Steps[Ending]:
         """Search until a second search, from coarse to fine again, finds nothing lower.
 
         A fine search may settle on one stair, and one in noise at a bend of a narrow valley.
         """
-        survey, region, axes = self._survey, self._region, np.eye(len(self._region.units))
-        yield from survey.surround(axes)
+        samples, region, axes = self._samples, self._region, np.eye(len(self._region.units))
+        yield from samples.surround(axes)
         while (ending := (yield from self._settle())) not in _FINAL:
             coarse = max(_COARSE, min(2 * region.size, 1.0))
             # A region that has collapsed may be caught in a crease, and that at any scale.
             collapsed = region.size < _FINEST * _REACH
             for size in [coarse, coarse / _FINER**2][: 1 + collapsed]:
-                survey.here = self.answer
+                samples.here = self.answer
                 region.reopen(size)
-                yield from survey.surround(axes)
+                yield from samples.surround(axes)
                 if (yield from self.finds(self.answer.value - self.level)):
                     break
             else:
@@ -71,157 +71,159 @@ class RoughSearch:
 
         If it ends higher up the same valley, the way from there to the centre may lead on.
         """
-        survey, home = self._survey, self._survey.here
+        samples, home = self._samples, self._samples.here
         poor, finest = False, self._region.size / _FINER
-        survey.forget_middle()
+        samples.forget_middle()
         for _ in range(_ROUNDS):
-            if (view := survey.view()) is None or view.flat:
+            if (model := samples.model()) is None or model.flat:
                 break
-            if view.value < goal:
+            if model.value < goal:
                 return True
             if self._region.size < finest:
                 break
-            poor = (yield from self._round(view, poor))[1]
-        survey.move(home)
-        return (yield from survey.follow_trail(goal - 3 * survey.noise))
+            poor = (yield from self._round(model, poor))[1]
+        samples.move(home)
+        return (yield from samples.pattern_move(goal - 3 * samples.noise))
 
     def _settle(self) -> Steps[Ending]:
         """Search until nothing in the region matters."""
-        survey, region, n = self._survey, self._region, len(self._region.units)
+        samples, region, n = self._samples, self._region, len(self._region.units)
         mark, idle, poor, changed = math.inf, 0, False, False
         while True:
-            view = yield from self._find_change(changed)
-            if isinstance(view, Ending):
-                self._conclude(survey.here.value, survey.noise)
-                return view
+            model = yield from self._find_change(changed)
+            if isinstance(model, Ending):
+                self._conclude(samples.here.value, samples.noise)
+                return model
             changed = True
-            if mark - view.value > max(view.noise, self._negligible(view)):
-                mark, idle = view.value, 0
-            noisy = view.signal < 2 * _SIGNAL * view.noise
-            survey.effort = 1 + (noisy and view.noise > HEAVY * (self._first - view.value))
-            if (noisy or poor) and (yield from survey.check_noise(view, noisy)):
+            if mark - model.value > max(model.noise, self._negligible(model)):
+                mark, idle = model.value, 0
+            noisy = model.signal < 2 * _SIGNAL * model.noise
+            samples.effort = 1 + (noisy and model.noise > HEAVY * (self._first - model.value))
+            if (noisy or poor) and (yield from samples.check_noise(model, noisy)):
                 poor = False
             elif (
-                (noisy and idle >= _PATIENCE * (n + 2) * survey.effort)
-                or self._is_exhausted(view)
+                (noisy and idle >= _PATIENCE * (n + 2) * samples.effort)
+                or self._is_exhausted(model)
                 or region.size < _FINEST
             ):
-                if (ending := (yield from self._finish(view, noisy))) is not None:
+                if (ending := (yield from self._finish(model, noisy))) is not None:
                     return ending
                 idle = 0
             else:
-                self._report(view)
-                count, poor = yield from self._round(view, poor)
+                self._report(model)
+                count, poor = yield from self._round(model, poor)
                 idle += count * noisy
 
     def _conclude(self, value: float, noise: float) -> None:
-        self.answer = self._survey.here._replace(value=value)
+        self.answer = self._samples.here._replace(value=value)
         self.level = max(SLIGHT * (self._first - value), 4 * EPS * abs(value)) + 3 * noise
 
-    def _find_change(self, changed: bool) -> Steps[View | Ending]:
-        """Return a view in which values differ, turning and resizing the region if need be."""
-        survey, region, turned = self._survey, self._region, False
-        while (view := survey.view()) is None or view.flat:
-            grid = self._context.resolution(survey.here.x) / region.units
-            if view is None and region.size > grid.max():
+    def _find_change(self, changed: bool) -> Steps[LocalModel | Ending]:
+        """Return a model in which values differ, turning and resizing the region if need be."""
+        samples, region, turned = self._samples, self._region, False
+        while (model := samples.model()) is None or model.flat:
+            grid = self._context.resolution(samples.here.x) / region.units
+            if model is None and region.size > grid.max():
                 if region.size < _FINEST:
                     return endings.SURROUNDED
                 region.resize(_SHRINK**12)
-            elif view is None or (turned and (changed or survey.here.value < self._first)):
+            elif model is None or (turned and (changed or samples.here.value < self._first)):
                 # The region lies within one cell of a grid, one stair, or a floor.
                 return endings.IN_NOISE
             elif turned and not region.resize(10.0, _REACH):
                 return endings.FLAT
             turned, n = True, len(region.units)
-            yield from survey.surround(np.linalg.qr(self._context.rng.normal(size=(n, n)))[0])
-        return view
+            yield from samples.surround(np.linalg.qr(self._context.rng.normal(size=(n, n)))[0])
+        return model
 
-    def _negligible(self, view: View) -> float:
-        decrease, size = self._first - view.value, abs(view.value)
+    def _negligible(self, model: LocalModel) -> float:
+        decrease, size = self._first - model.value, abs(model.value)
         return max(self._tol * min(decrease, max(size, self._tol * decrease)), 4 * EPS * size)
 
-    def _is_exhausted(self, view: View) -> bool:
+    def _is_exhausted(self, model: LocalModel) -> bool:
         """Say whether a well-founded model offers a negligible gain, or a negligible step."""
-        negligible, size = self._negligible(view), self._region.size
-        level = view.gain <= negligible and view.signal <= _REACH * negligible
-        placed = size < 1 / _REACH and size**2 * view.gain < self._tol**1.5 * view.signal
-        return view.near > len(view.step) and (level or placed)
+        negligible, size = self._negligible(model), self._region.size
+        level = model.gain <= negligible and model.signal <= _REACH * negligible
+        placed = size < 1 / _REACH and size**2 * model.gain < self._tol**1.5 * model.signal
+        return model.near > len(model.step) and (level or placed)
 
-    def _report(self, view: View) -> None:
+    def _report(self, model: LocalModel) -> None:
         """Put the noise, and the model's estimate of the minimum, into the result."""
-        survey, context = self._survey, self._context
+        samples, context = self._samples, self._context
         context.estimate = None
-        if view.noise > self._negligible(view):
-            x = place((survey.here.x + self._region.axes @ view.step)[None], context)[0]
-            context.estimate = x, view.value - view.gain
-            if not survey.given:
-                context.noise = view.noise
+        if model.noise > self._negligible(model):
+            x = place((samples.here.x + self._region.axes @ model.step)[None], context)[0]
+            context.estimate = x, model.value - model.gain
+            if not samples.given:
+                context.noise = model.noise
 
-    def _round(self, view: View, poor: bool) -> Steps[tuple[int, bool]]:
+    def _round(self, model: LocalModel, poor: bool) -> Steps[tuple[int, bool]]:
         """Evaluate a round and resize the region; return its size, and whether it was poor."""
-        survey, region, context, n = self._survey, self._region, self._context, len(view.step)
-        here, workers, aim = survey.here, context.workers, _SIGNAL * view.noise
-        sparse, blind = view.near <= n, view.gain < view.noise and view.signal < 4 * aim
+        samples, region, context, n = self._samples, self._region, self._context, len(model.step)
+        here, workers, aim = samples.here, context.workers, _SIGNAL * model.noise
+        sparse, blind = model.near <= n, model.gain < model.noise and model.signal < 4 * aim
         # After a poor step, mend the model where it is least certain, or else shrink the region.
         trials = others = np.empty((0, n))
-        if view.gain > self._negligible(view) and not (poor and (sparse or blind) and workers == 1):
-            trials = self._trials(view, min(max(workers // 3, 1), 5))
+        if model.gain > self._negligible(model) and not (
+            poor and (sparse or blind) and workers == 1
+        ):
+            trials = self._trials(model, min(max(workers // 3, 1), 5))
         if (spare := min(workers - len(trials), 4 * (n + 2))) and (sparse or blind or len(trials)):
-            others = view.surface.least_certain(
-                region.scatter(here.x, view.plane, spare, context), spare
+            others = model.surface.least_certain(
+                region.scatter(here.x, model.plane, spare, context), spare
             )
         purposes = ["trial"] * len(trials) + ["difference"] * len(others)
-        found = yield from survey.evaluate(np.vstack([trials, others]), purposes)
-        region.turn(view.hessian, view.noise)
+        found = yield from samples.evaluate(np.vstack([trials, others]), purposes)
+        region.turn(model.hessian, model.noise)
 
-        step = view.step
+        step = model.step
         if len(trials):
             best = lowest(found[: len(trials)])
-            if math.isnan(best.value):  # a known wall moves instead
-                region.resize(_SHRINK if view.plane is None else _SHRINK**0.3)
+            if math.isnan(best.value):  # the hidden constraint moves instead
+                region.resize(_SHRINK if model.plane is None else _SHRINK**0.3)
                 return len(found), False
-            step = (best.x - here.x) @ view.to_ball
-            promise, actual = -view.surface.values(step[None])[0], view.value - best.value
-            if actual > POOR * max(promise, 0) and not blind:
-                length = float(norm(step)) * (1 + (actual > GOOD * promise))
-                region.resize(max(length, 0.5 if view.signal > 2 * aim else 1.0))
+            step = (best.x - here.x) @ model.to_ball
+            predicted, actual = -model.surface.values(step[None])[0], model.value - best.value
+            if actual > POOR * max(predicted, 0) and not blind:
+                length = float(norm(step)) * (1 + (actual > GOOD * predicted))
+                region.resize(max(length, 0.5 if model.signal > 2 * aim else 1.0))
                 return len(found), False
         judged = bool(len(trials) or not len(others))
-        if view.signal < aim / 2:
+        if model.signal < aim / 2:
             region.resize(_SHRINK**-0.4, 2.0)
-        elif view.signal > aim and judged and not sparse:
+        elif model.signal > aim and judged and not sparse:
             region.resize(
-                max(_SHRINK ** (1 if norm(step) > 0.1 else 4), (aim / view.signal) ** 0.5)
+                max(_SHRINK ** (1 if norm(step) > 0.1 else 4), (aim / model.signal) ** 0.5)
             )
         return len(found), judged
 
-    def _trials(self, view: View, count: int) -> Matrix:
+    def _trials(self, model: LocalModel, count: int) -> Matrix:
         def solve(ball: Region) -> Vector:
             return self._region.descend(
-                view.surface, ball.radius, self._survey.here.x, view.plane, self._context
+                model.surface, ball.radius, self._samples.here.x, model.plane, self._context
             )[0]
 
         return spread(
-            solve, view.step, Region(1.0, 0 * view.step, 0 * view.step), count, self._context.rng
+            solve, model.step, Region(1.0, 0 * model.step, 0 * model.step), count, self._context.rng
         )
 
-    def _finish(self, view: View, noisy: bool) -> Steps[Ending | None]:
+    def _finish(self, model: LocalModel, noisy: bool) -> Steps[Ending | None]:
         """Return the ending, unless there is a way on along an edge."""
-        survey, region, context = self._survey, self._region, self._context
-        here, decrease = survey.here, self._first - view.value
-        least = self._negligible(view) + 3 * view.noise
-        self._report(view)
-        self._conclude(view.value, view.noise)
-        if view.plane is not None and (
-            view.plane.offset < region.size / _REACH
-            or region.descend(view.surface, 1.0, here.x, None, context)[1] > 2 * view.gain + least
+        samples, region, context = self._samples, self._region, self._context
+        here, decrease = samples.here, self._first - model.value
+        least = self._negligible(model) + 3 * model.noise
+        self._report(model)
+        self._conclude(model.value, model.noise)
+        if model.plane is not None and (
+            model.plane.offset < region.size / _REACH
+            or region.descend(model.surface, 1.0, here.x, None, context)[1] > 2 * model.gain + least
         ):
-            to_ball = region.units[:, None] * view.to_ball
+            to_ball = region.units[:, None] * model.to_ball
             gradient, hessian = (
-                to_ball @ view.surface.gradient(0 * view.step),
-                to_ball @ view.hessian @ to_ball.T,
+                to_ball @ model.surface.gradient(0 * model.step),
+                to_ball @ model.hessian @ to_ball.T,
             )
-            found = yield from survey.wall.side_step(
+            found = yield from samples.hidden.side_step(
                 here,
                 gradient,
                 hessian,
@@ -233,10 +235,10 @@ class RoughSearch:
             if not found.value < here.value - least:
                 return endings.AT_EDGE
             region.resize(float(norm(region.to_ball(found.x - here.x))))
-            survey.add([found])
+            samples.add([found])
             return None
-        if (yield from survey.follow_trail(view.value - self.level - 3 * view.noise)):
+        if (yield from samples.pattern_move(model.value - self.level - 3 * model.noise)):
             return None
         if not noisy:
             return endings.BELOW_TOL
-        return endings.IN_NOISE if decrease > 3 * view.noise else endings.ONLY_NOISE
+        return endings.IN_NOISE if decrease > 3 * model.noise else endings.ONLY_NOISE

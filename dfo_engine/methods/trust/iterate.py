@@ -11,7 +11,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import at_bound
 from dfo_engine.methods.trust.estimation.model import Expansion, linear_model
 from dfo_engine.methods.trust.points import Point, place
-from dfo_engine.methods.trust.state import DOUBT, FINE, OUTLIER, State
+from dfo_engine.methods.trust.state import FINE, LARGE, OUTLIER, State
 from dfo_engine.methods.trust.step.known import WithKnown
 from dfo_engine.methods.trust.step.least_squares import fit_step
 from dfo_engine.methods.trust.step.region import Plane, Region, least_squares_step
@@ -42,7 +42,7 @@ class Proposal(NamedTuple):
     known: Vector
     #: The predicted reduction in the cost, and in the violation.
     gain: float
-    relief: float
+    restored: float
     #: The error in a difference of two costs, with that of the limits which hold them up.
     error: float
     #: The gain that is not worth an evaluation.
@@ -110,7 +110,7 @@ class Iterate:
             self.curvature = float(slopes[0]) ** (1 if loss.kinked else 2)
 
         #: Whether the noise in the cost is more than tol asks for.
-        self.blurred = bool(state.noisy and self.error() > state.tol * self.scale)
+        self.noise_limited = bool(state.noisy and self.error() > state.tol * self.scale)
 
     def is_feasible(self, point: Point) -> bool:
         """Say whether a point is within its limits; one that failed is not."""
@@ -165,25 +165,25 @@ class Iterate:
         )
         # A model knows better than the Jacobian alone what to make of its noise and its bias.
         share = min(FINE / self.interval, 1) * (not self.state.noisy) if model is self.model else 1
-        step, pulls, order = None, np.zeros(len(aim.low)), 2.0
+        step, duals, order = None, np.zeros(len(aim.low)), 2.0
         if merit.loss is not None and (aim.low < aim.high).all():
             step = self._fit_step(model.residuals(merit.costed), region, doubt * share)
             limited = slice(len(aim.low) - (self.plane is not None))
             if limited.stop and aim.excess(whole.value(step))[limited].any():
                 step = None
         if step is None:
-            region, order = region._replace(radius=min(region.radius, DOUBT)), np.inf
-            step, pulls = sqp_step(
+            region, order = region._replace(radius=min(region.radius, LARGE)), np.inf
+            step, duals = sqp_step(
                 whole if len(lengths) else model, aim.without(self._implied), region
             )
-        step, (multipliers, known) = self.rounded(step), np.split(pulls, [len(merit.low)])
+        step, (multipliers, known) = self.rounded(step), np.split(duals, [len(merit.low)])
         before, after = (
             self.outputs if model is self.model else model.value(zero),
             model.value(step),
         )
-        gain, relief = merit.gain(before, after), merit.violation(before) - merit.violation(after)
+        gain, restored = merit.gain(before, after), merit.violation(before) - merit.violation(after)
         error, negligible = self.error(multipliers), self._negligible(step, multipliers)
-        return Proposal(step, order, after, multipliers, known, gain, relief, error, negligible)
+        return Proposal(step, order, after, multipliers, known, gain, restored, error, negligible)
 
     def reach(self, step: Matrix) -> Matrix:
         """Return the point that is evaluated for a step, or for each row."""
@@ -253,7 +253,7 @@ class Iterate:
         for k in np.flatnonzero(merit.low == merit.high):
             if rows:
                 parts = np.linalg.lstsq(np.transpose(rows), slopes[k], rcond=None)[0]
-                error = min(DOUBT * errors[k], _AVERAGED * norm(slopes[k]))
+                error = min(LARGE * errors[k], _AVERAGED * norm(slopes[k]))
                 agrees = abs(parts @ excesses - excess[k]) <= abs(excess[k]) / 2 + self._aim[k]
                 if agrees and norm(parts @ rows - slopes[k]) <= error:
                     implied.append(int(k))

@@ -19,11 +19,11 @@ from dfo_engine.methods.trust.points import Point, place
 from dfo_engine.methods.trust.review import Review
 from dfo_engine.methods.trust.safeguards.edges import Edge
 from dfo_engine.methods.trust.safeguards.restoration import finish
-from dfo_engine.methods.trust.state import COARSE, DOUBT, FINE, OUTLIER, SHORT, State
+from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, OUTLIER, SHORT, State
 from dfo_engine.methods.trust.step.candidates import spread
 from dfo_engine.methods.trust.step.region import GOOD, POOR
-from dfo_engine.methods.trust.step.sqp import MARKUP
-from dfo_engine.methods.trust.verdict import UNLIMITED, Prospect, Verdict, prospect
+from dfo_engine.methods.trust.step.sqp import PENALTY_FACTOR
+from dfo_engine.methods.trust.verdict import UNLIMITED, Criticality, Verdict, criticality
 
 # A new Jacobian is due after so many poor steps in a row, or this share of its own cost if more.
 _PATIENCE, _SHARE = 3, 0.4
@@ -32,7 +32,7 @@ _STALE = 0.7
 # Under noise, differences become central once a step predicts less than this share of the cost.
 _ENDGAME = 0.03
 # A step that lessens the violation by less than this share is not worth taking for that.
-_RELIEF = 1e-4
+_RESTORED = 1e-4
 # Violation costs at least this share of the cost's slope.
 _CHEAPEST = 0.01
 
@@ -42,7 +42,7 @@ class TrustRegion:
 
     def __init__(self, state: State) -> None:
         self._state, self._modeller, self._review = state, Modeller(state.context), Review(state)
-        self.edge, self._prospect = Edge(state), Prospect()
+        self.edge, self._criticality = Edge(state), Criticality()
         #: The lowest point that was feasible when it was evaluated.
         self.best: Point | None = None
         # The curvature of f is unknown at first, and its model is a guess beyond one unit.
@@ -52,7 +52,7 @@ class TrustRegion:
         # The merit is the cost plus the penalty parameter times the norm of the violations.
         self._penalty = self._least_penalty = 0.0
         # The points of the iterate's stencil that went out together with it.
-        self._tips: list[Point] = []
+        self._nodes: list[Point] = []
 
     def open(self, x: Vector, fx: float | None) -> Steps[None]:
         """Evaluate the start, and on several workers as much as fits beside it."""
@@ -60,15 +60,17 @@ class TrustRegion:
         if fx is not None:
             state.open(state.sampler.read(x[None], np.array([fx]))[0])
         else:
-            tips = plan(state, x) if context.workers > 1 and not context.noise else np.empty((0, n))
-            steps = 3 * COARSE * np.vstack([np.eye(n), -np.eye(n)])[: 2 * len(tips) * state.is_fit]
-            points = np.vstack([x, tips, place(state.frame.points(steps), context)])
-            purposes = ["start", *["difference"] * len(tips), *["trial"] * len(steps)]
+            nodes = (
+                plan(state, x) if context.workers > 1 and not context.noise else np.empty((0, n))
+            )
+            steps = 3 * COARSE * np.vstack([np.eye(n), -np.eye(n)])[: 2 * len(nodes) * state.is_fit]
+            points = np.vstack([x, nodes, place(state.frame.points(steps), context)])
+            purposes = ["start", *["difference"] * len(nodes), *["trial"] * len(steps)]
             count = context.workers
             start, *others = yield from state.sample(points[:count], purposes[:count])
             state.open(start)
-            self._tips = others[: len(tips)]
-            state.points.extend(point for point in others[len(tips) :] if not point.failed)
+            self._nodes = others[: len(nodes)]
+            state.points.extend(point for point in others[len(nodes) :] if not point.failed)
         if context.noise and len(state.merit.low):
             yield from measure_noise(state, state.here)
 
@@ -80,7 +82,7 @@ class TrustRegion:
             if due:
                 yield from self._measure()
             now = self._iterate(model=not state.is_fit)
-            self._prospect, self._poor = prospect(now, self._radius), 0
+            self._criticality, self._poor = criticality(now, self._radius), 0
             if due:
                 futile = (futile + 1) * self._is_outdone(now, marks)
                 marks.append(state.here)
@@ -88,21 +90,23 @@ class TrustRegion:
             if self._rescale():
                 futile, now = 0, self._iterate()
                 marks.clear()
-            if futile < self._prospect.patience and not self._prospect.is_minimum:
+            if futile < self._criticality.patience and not self._criticality.is_minimum:
                 # Under noise every further stencil of f adds to what the model averages.
-                averages = now.blurred and not state.is_fit
+                averages = now.noise_limited and not state.is_fit
                 if (yield from self._descend()) or averages or self._rescale():
                     continue
             if state.held.any():
                 state.held[:], due = False, False
             elif radius := (yield from self.edge.cross(self._iterate(edge=False), self._radius)):
                 futile, self._radius = futile * (state.here is now.here), radius
-            elif radius := (yield from self._second_thoughts()):
+            elif radius := (yield from self._recheck()):
                 futile, self._radius = 0, max(self._radius, radius)
                 marks.clear()
             elif (yield from review.weak_directions()):
                 futile, review.refines, due = futile * review.refines, True, False
-            elif not self._prospect.is_minimum and review.restart(self._prospect.beyond_chance):
+            elif not self._criticality.is_minimum and review.restart(
+                self._criticality.beyond_chance
+            ):
                 futile, self._radius = 0, 1.0
                 marks.clear()
             else:
@@ -116,7 +120,7 @@ class TrustRegion:
         self._radius = float(np.fmax(np.fmin(distance, 1.0), SHORT))
         if cautious:
             self._radius = COARSE
-            self._least_penalty = DOUBT * max(self._penalty, self._least_penalty)
+            self._least_penalty = LARGE * max(self._penalty, self._least_penalty)
         if point is not self._state.here:
             self._state.move(point)
 
@@ -141,8 +145,8 @@ class TrustRegion:
     def _is_outdone(self, now: Iterate, marks: deque[Point]) -> bool:
         """Say whether an earlier iterate was as good as this one, in cost and in violation."""
         merit, outputs = now.merit, now.here.outputs
-        slight = self._prospect.noticeable + now.error() * (1 if self._state.is_fit else 2)
-        violation = merit.violation(outputs) * (1 + 10 * _RELIEF)
+        slight = self._criticality.noticeable + now.error() * (1 if self._state.is_fit else 2)
+        violation = merit.violation(outputs) * (1 + 10 * _RESTORED)
         violation += 2 * float(norm(now.precision * merit.weights))
         return any(
             merit.gain(p.outputs, outputs) <= slight and merit.violation(p.outputs) <= violation
@@ -150,11 +154,11 @@ class TrustRegion:
         )
 
     def _measure(self) -> Steps[None]:
-        state, tips, self._tips = self._state, self._tips, []
+        state, nodes, self._nodes = self._state, self._nodes, []
         reason = "poor steps" if self._poor else "the model offers no further gain"
-        reason = "its points have been run" if tips else reason if state.stencils else "the start"
+        reason = "its points have been run" if nodes else reason if state.stencils else "the start"
         state.context.report("jacobian", value=state.here.value, reason=reason)
-        if (yield from self._review.jacobian(tips, self._prospect.beyond_chance)):
+        if (yield from self._review.jacobian(nodes, self._criticality.beyond_chance)):
             self._radius = 1.0
         if state.noisy:  # the differences hold for as far as they reach
             lengths = np.abs(state.stencil.spans / state.frame.units).max(axis=1)
@@ -163,12 +167,12 @@ class TrustRegion:
             state.context.jacobian = state.stencil.jacobian[: state.count]
             state.context.jacobian_error = state.stencil.error
 
-    def _second_thoughts(self) -> Steps[float]:
-        """Return the least radius with which to go on after news of noise or units, or else 0."""
+    def _recheck(self) -> Steps[float]:
+        """Return the least radius to go on with after a change of noise or units, or else 0."""
         self._short = 0
         verdict = Verdict(self._iterate(edge=False), False)
         if (yield from self._review.noise(verdict)):
-            self._tips = []
+            self._nodes = []
             return SHORT
         if verdict.only_noise and verdict.is_fit:
             return 0.0
@@ -187,7 +191,7 @@ class TrustRegion:
             now, offset = self._iterate(), state.frame.steps(measured_at.x)
             fresh = bool(np.abs(offset).max() <= 10 * FINE * (not state.is_fit))
             best = self._propose(now, fresh)
-            if state.is_fit and now.blurred:
+            if state.is_fit and now.noise_limited:
                 near = max(_ENDGAME * now.here.value, 3 * now.error())
                 self._review.refines |= best is None or best.gain < near
             if best is None:
@@ -195,16 +199,18 @@ class TrustRegion:
             blind += yield from self._try(now, best, fresh)
             moved = state.here is not measured_at
             self._short += bool(fresh and self._poor and best.length < SHORT and not state.noisy)
-            if self._short >= _PATIENCE and (radius := (yield from self._second_thoughts())):
+            if self._short >= _PATIENCE and (radius := (yield from self._recheck())):
                 self._radius = max(self._radius, radius)
                 break
             # A Jacobian would teach nothing of steps that fail far beyond the way it has come.
             is_old = 2 * norm(state.frame.steps(measured_at.x)) > norm(best.step)
-            if self._tips or (moved and not self._modeller.learns):
+            if self._nodes or (moved and not self._modeller.learns):
                 break
             if is_old and self._poor >= patience:
                 break
-            if now.blurred and (blind >= _PATIENCE if state.is_fit else self._poor > _PATIENCE):
+            if now.noise_limited and (
+                blind >= _PATIENCE if state.is_fit else self._poor > _PATIENCE
+            ):
                 return moved
         return True
 
@@ -214,14 +220,16 @@ class TrustRegion:
         least = best.negligible
         if self._state.is_fit:
             best, least = self._worth_fitting(now, best, fresh)
-        restores = now.is_outside() and best.relief > _RELIEF * violation
+        restores = now.is_outside() and best.restored > _RESTORED * violation
         if not (best.gain > least or restores):
             return None
-        needed = 2 * MARKUP * (best.negligible - best.gain) / best.relief if restores else 0.0
+        needed = (
+            2 * PENALTY_FACTOR * (best.negligible - best.gain) / best.restored if restores else 0.0
+        )
         multiplier = float(norm(best.multipliers / now.merit.weights))
-        if best.relief < GOOD * violation:  # limits that are out of reach have no multipliers
+        if best.restored < GOOD * violation:  # limits that are out of reach have no multipliers
             multiplier = now.slope
-        wanted = MARKUP * max(needed, multiplier, _CHEAPEST * now.slope) or 1.0
+        wanted = PENALTY_FACTOR * max(needed, multiplier, _CHEAPEST * now.slope) or 1.0
         self._penalty = max(wanted, math.sqrt(wanted * self._penalty), self._least_penalty)
         return best
 
@@ -230,7 +238,7 @@ class TrustRegion:
 
         No radius ends a fit until a step has failed at it.
         """
-        noticeable, least = self._prospect.noticeable, best.negligible
+        noticeable, least = self._criticality.noticeable, best.negligible
         least = max(now.chance, min(least, noticeable)) if fresh else least
         cut_short = max(now.chance, noticeable / 5)
         if self._poor or not fresh:
@@ -238,7 +246,7 @@ class TrustRegion:
         if not best.gain > least:  # old data may have misled the model
             now.model, now.outputs = now.linear, now.here.outputs
             best = now.propose(now.region(self._radius))
-        largest = UNLIMITED if self._prospect.beyond_chance else 1 / COARSE
+        largest = UNLIMITED if self._criticality.beyond_chance else 1 / COARSE
         while self._radius < min(2 * best.length, largest):
             if best.gain > max(cut_short, best.negligible):
                 break
@@ -254,17 +262,17 @@ class TrustRegion:
         state, merit, region = self._state, now.merit, now.region(self._radius)
 
         def reduction(outputs: Vector) -> float:
-            relief = merit.violation(now.outputs) - merit.violation(outputs)
-            value = merit.gain(now.reference, outputs) + self._penalty * relief
+            restored = merit.violation(now.outputs) - merit.violation(outputs)
+            value = merit.gain(now.reference, outputs) + self._penalty * restored
             return -math.inf if math.isnan(value) else value
 
         context, ways = state.context, freedom(now.here.x, state.context)
         is_spare = state.held.any() or (self._review.refines and state.noisy)
-        is_spare |= self._poor > 0 and region.wall is not None  # they would fail with their trials
+        is_spare |= self._poor > 0 and region.plane is not None  # they would fail with their trials
         stencils = 0 if is_spare else context.workers // (ways + 1)
         count = context.workers - stencils * ways
         steps = spread(lambda r: now.propose(r).step, proposal.step, region, count, context.rng)
-        trials, tips = yield from self._evaluate(now.reach(steps), stencils, fresh)
+        trials, nodes = yield from self._evaluate(now.reach(steps), stencils, fresh)
         self._note(now, trials)
 
         best = max(trials, key=lambda trial: reduction(trial.outputs))
@@ -287,8 +295,8 @@ class TrustRegion:
             self._radius, self._poor = min(max(self._radius, grown), self._largest), 0
         else:
             self._poor += 1
-            tame = self._is_tame(best) if state.is_fit else actual > -DOUBT * predicted
-            if best.failed and region.wall is not None:  # the plane will move instead
+            tame = self._is_tame(best) if state.is_fit else actual > -LARGE * predicted
+            if best.failed and region.plane is not None:  # the plane will move instead
                 self._radius *= _STALE**0.5
             elif fresh or not tame or self._poor > _PATIENCE**2:  # or the step would recur
                 shortest = float(norm(steps, proposal.order, axis=1).min())
@@ -298,9 +306,9 @@ class TrustRegion:
         moves = actual > 0 or blind
         ratio = actual / predicted if predicted else math.nan
         context.report("step", length=length, predicted=predicted, ratio=ratio, radius=self._radius)
-        for trial, own in zip(trials, tips, strict=False):
+        for trial, own in zip(trials, nodes, strict=False):
             if trial is best and moves:
-                self._tips = own
+                self._nodes = own
             elif self._is_tame(trial):  # the iterate's stencil stays last
                 state.stencils.extend([differences(state, trial, own), state.stencils.pop()])
         if moves:
@@ -322,7 +330,7 @@ class TrustRegion:
         purposes = ["trial" if fresh else "surrogate"] * len(points)
         purposes += ["difference"] * sum(map(len, plans))
         found = iter((yield from state.sample(np.vstack([points, *plans]), purposes)))
-        trials, *tips = ([next(found) for _ in each] for each in [points, *plans])
+        trials, *nodes = ([next(found) for _ in each] for each in [points, *plans])
         self.edge.add(trials)
         state.points.extend(trial for trial in trials if not trial.failed)
-        return trials, tips
+        return trials, nodes

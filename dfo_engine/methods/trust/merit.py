@@ -84,19 +84,19 @@ class Merit(NamedTuple):
     def expand(self, outputs: Vector, jacobian: Matrix) -> Expansion:
         """Return the cost as the outputs' linear model has it."""
         residuals, slopes, n = outputs[: self.costed], jacobian[: self.costed], jacobian.shape[1]
-        pull, hessian = self.slopes(outputs), np.zeros((n, n))
+        weighted, hessian = self.slopes(outputs), np.zeros((n, n))
         near = groups = np.empty(0, int)
         if self.loss is not None and not self.loss.kinked:
             weights = np.maximum(self.loss.derivatives(residuals)[0], 0.0)
             hessian = (slopes.T * weights) @ slopes
         elif self.loss is not None and self.loss.name == "max":
             near = np.argsort(-np.abs(residuals))[: _KINKS * (n + 1)]
-            pull, groups = 0 * pull, 0 * near
+            weighted, groups = 0 * weighted, 0 * near
         elif self.loss is not None:
             near = np.argsort(np.abs(residuals) / norm(slopes, axis=1))[: _KINKS * (n + 1)]
-            pull[near], groups = 0.0, np.arange(len(near))
+            weighted[near], groups = 0.0, np.arange(len(near))
         return Expansion(
-            pull @ slopes,
+            weighted @ slopes,
             hessian,
             np.vstack([slopes[near], -slopes[near]]),
             np.append(residuals[near], -residuals[near]),

@@ -13,12 +13,12 @@ from dfo_engine.methods.trust.estimation.refinement import recentre, refine
 from dfo_engine.methods.trust.estimation.units import outgrow_noise
 from dfo_engine.methods.trust.iterate import Iterate
 from dfo_engine.methods.trust.points import Point, place
-from dfo_engine.methods.trust.state import COARSE, DOUBT, FINE, OUTLIER, SHORT, WIDE, State
+from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, OUTLIER, SHORT, WIDE, State
 from dfo_engine.methods.trust.verdict import Verdict
 
 
 class Review:
-    """Each method that may bring news says whether it has."""
+    """Each method says whether it has changed what is known."""
 
     def __init__(self, state: State) -> None:
         self._state = state
@@ -33,36 +33,36 @@ class Review:
         # The variables that have been tried at 0.
         self._zeros = np.zeros(len(state.frame.x), bool)
 
-    def jacobian(self, tips: list[Point], in_valley: bool) -> Steps[bool]:
+    def jacobian(self, nodes: list[Point], in_valley: bool) -> Steps[bool]:
         """Measure the iterate's Jacobian, and say whether all that was known has been forgotten.
 
-        `tips` are those of its points that have been run.
+        `nodes` are those of its points that have been run.
         """
         state, restarts = self._state, bool(self._state.held.any())
         if state.is_fit and state.stencils:
-            tips = [] if (yield from self._try_zeros()) or restarts else tips
+            nodes = [] if (yield from self._try_zeros()) or restarts else nodes
             if restarts:
                 self._restart()
             elif in_valley:
                 self._take_logarithms()
         before = state.effects()[:, 0] if state.stencils else 0.0
-        if state.stencils and not tips:
+        if state.stencils and not nodes:
             if state.checked is None:
                 yield from self._probe_noise()
             # Noise that shrinks with the outputs is stale once it rivals what is left of them.
             elif self._is_stale(OUTLIER) and state.levels()[0] > SHORT * state.misfit():
                 yield from measure_noise(state, state.here)
-        if self.refines and not tips and Iterate(state).blurred and recentre(state):
+        if self.refines and not nodes and Iterate(state).noise_limited and recentre(state):
             self._refined = None
         else:
-            yield from measure(state, tips)
+            yield from measure(state, nodes)
         # An amplitude may have collapsed, and with it the effect of the variables it multiplies.
         collapsed = (OUTLIER * state.effects()[:, 0] < before).mean() > 1 / 3
         if state.is_fit and collapsed and state.fallen().any():
             restarts = True
             self._restart()
             yield from measure(state, [])
-        if self.refines and (Iterate(state).blurred or not state.noisy):
+        if self.refines and (Iterate(state).noise_limited or not state.noisy):
             yield from self.weak_directions()
         return restarts
 
@@ -73,31 +73,33 @@ class Review:
         if not state.is_fit or is_exact or self._refined is state.stencil.centre:
             return False
         self._refined = state.stencil.centre
-        return (yield from refine(state, Iterate(state).blurred))
+        return (yield from refine(state, Iterate(state).noise_limited))
 
     def noise(self, verdict: Verdict) -> Steps[bool]:
         """Look for noise, unless the verdict can do without or that was done nearby."""
         state, last = self._state, self._tabled
-        is_news = state.checked is None and (yield from self._probe_noise())
+        has_changed = state.checked is None and (yield from self._probe_noise())
         doubtful = verdict.noisy or not (verdict.feasible and verdict.stationary)
         near = last is not None and np.abs(state.frame.steps(last.x)).max() < SHORT
         if state.is_fit:
             doubtful = not (verdict.certain or (verdict.stationary and verdict.noisy))
             near |= last is not None and last.value < 4 * state.here.value
-        if not (is_news or near) and (doubtful or (verdict.now.blurred and self._is_stale(4))):
+        if not (has_changed or near) and (
+            doubtful or (verdict.now.noise_limited and self._is_stale(4))
+        ):
             self._tabled = state.here
-            is_news = yield from measure_noise(state, state.here)
-        if doubtful and state.is_fit and state.noisy and not is_news:
+            has_changed = yield from measure_noise(state, state.here)
+        if doubtful and state.is_fit and state.noisy and not has_changed:
             if self._widened is not self._tabled:  # a solver's error may jump only now and then
-                is_news = yield from measure_noise(state, state.here, COARSE / 20)
+                has_changed = yield from measure_noise(state, state.here, COARSE / 20)
             self._widened = self._tabled
-        self._refined = None if is_news else self._refined
-        return is_news
+        self._refined = None if has_changed else self._refined
+        return has_changed
 
     def units(self) -> Steps[bool]:
         """Lengthen the units that are too short for the noise, once at each level of the cost."""
         now, value = Iterate(self._state), self._state.here.value
-        if not now.blurred or abs(value - self._outgrown) < DOUBT * now.error():
+        if not now.noise_limited or abs(value - self._outgrown) < LARGE * now.error():
             return False
         self._outgrown = value
         return (yield from outgrow_noise(self._state))
@@ -117,7 +119,7 @@ class Review:
         self._restarted = state.here.value
         self._restart()
         state.take_logarithms(drifted)
-        state.audits = in_valley
+        state.rechecks_units = in_valley
         return True
 
     def _restart(self) -> None:
@@ -136,8 +138,8 @@ class Review:
             state.checked = stencil.centre
             return False
         span, centre = stencil.spans.mean(axis=0), stencil.centre  # any variable may bring noise
-        tip = Point(centre.x + span, math.nan, centre.outputs + stencil.jacobian @ span)
-        return (yield from probe_noise(state, centre, tip))
+        node = Point(centre.x + span, math.nan, centre.outputs + stencil.jacobian @ span)
+        return (yield from probe_noise(state, centre, node))
 
     def _take_logarithms(self) -> None:
         """Straighten a valley, as of a exp(-k t), in which a falls by factors at little gain."""
@@ -149,10 +151,10 @@ class Review:
         """Return the variables that have changed by a large factor and outweigh the misfit."""
         state, (first, last) = self._state, (self._state.stencils[k].jacobian for k in (0, -1))
         sizes = norm(last[: state.count], axis=0)
-        if not (norm((last - first)[: state.count], axis=0) > WIDE * DOUBT * sizes).any():
+        if not (norm((last - first)[: state.count], axis=0) > WIDE * LARGE * sizes).any():
             return np.zeros(len(sizes), bool)  # a linear model has no valley to straighten
         change = np.log(state.here.x / state.scaling.start)  # NaN if the sign has changed
-        is_far = (np.abs(change) > np.log(DOUBT)) & np.isfinite(change)
+        is_far = (np.abs(change) > np.log(LARGE)) & np.isfinite(change)
         return is_far & (sizes * np.abs(state.stencil.centre.x) > state.misfit())
 
     def _try_zeros(self) -> Steps[bool]:

@@ -26,8 +26,8 @@ FINE, WIDE, COARSE = 1e-7, 1e-4, 0.1
 SHORT = 0.02
 #: A change counts at SEEN times the outputs' error, and is clear of rounding at ROUNDING times.
 SEEN, ROUNDING = 2.0, 100.0
-#: A guess is in doubt if the evidence is this many times more, or less, than it should be.
-DOUBT = 30.0
+#: A guess is checked if the evidence is this many times more, or less, than it should be.
+LARGE = 30.0
 #: A value that is this many times the usual is no sample of the same smooth function.
 OUTLIER = 1000.0
 # A model learns from this many stencils and as many times n + 1 trials; older ones add little.
@@ -68,9 +68,9 @@ class State:
         #: The units that it took for an effect to stand clear of the noise.
         self.least_unit = np.zeros(n)
         #: For a unit that seemed too long or too short, the evidence when it was last measured.
-        self.doubts = np.zeros((2, n))
+        self.discrepancies = np.zeros((2, n))
         #: Whether the next Jacobian puts every unit in doubt.
-        self.audits = False
+        self.rechecks_units = False
         #: The variables along which a fit's residuals stayed as they were, and then jumped.
         self.jumps = np.zeros(n, bool)
         #: The variables whose effect has been looked for far beyond their unit.
@@ -123,7 +123,7 @@ class State:
 
     def fallen(self) -> Mask:
         """Return the variables that have fallen far below their scale, from a start besides 0."""
-        return (self.scaling.start != 0) & (DOUBT * np.abs(self.here.x) < self.scaling.scale)
+        return (self.scaling.start != 0) & (LARGE * np.abs(self.here.x) < self.scaling.scale)
 
     def restart(self) -> None:
         """Forget what was measured where the outputs were of another size."""
@@ -134,7 +134,11 @@ class State:
         self.rescale(stale & (lengths > 0) & (lengths < np.inf), lengths)
         self.stencils.clear()
         self.points.clear()
-        self.checked, self.held, self.doubts = None, np.zeros(len(x), bool), 0 * self.doubts
+        self.checked, self.held, self.discrepancies = (
+            None,
+            np.zeros(len(x), bool),
+            0 * self.discrepancies,
+        )
         self.noise, self.least_interval = 0 * self.noise, 0 * x
         self.noise[: self.count] = self.context.noise = self.given_noise or 0.0
 
@@ -209,7 +213,7 @@ class State:
 
     def idle_outputs(self) -> Mask:
         """Return the limited outputs that only noise has moved, such as a balance that holds."""
-        return self.sampler.most - self.sampler.least < DOUBT * self.noise[self.count :]
+        return self.sampler.most - self.sampler.least < LARGE * self.noise[self.count :]
 
     def rounding(self) -> Vector:
         """Return each output's floating-point error, which its terms' sizes set."""

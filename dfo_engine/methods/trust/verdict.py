@@ -13,7 +13,7 @@ from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.estimation.probes import singular
 from dfo_engine.methods.trust.iterate import Iterate, Proposal
 from dfo_engine.methods.trust.points import Point
-from dfo_engine.methods.trust.state import COARSE, DOUBT, SEEN, SHORT
+from dfo_engine.methods.trust.state import COARSE, LARGE, SEEN, SHORT
 
 #: A step of this many units is as good as unlimited.
 UNLIMITED = 1e12
@@ -22,10 +22,10 @@ _UNNOTICED = 2.0
 # At a minimum, the slope that the limits leave is below this share of the cost's scale ...
 _LEVEL = 1e-3
 # ... or a hundredth of it, if the model expects a gain that no step has found.
-_TEMPTED = 0.01
+_UNREALISED = 0.01
 
 
-class Prospect(NamedTuple):
+class Criticality(NamedTuple):
     """What a new Jacobian says of the way on."""
 
     #: Whether a fit is within tol standard errors of its minimum, or its residuals vanish.
@@ -37,7 +37,7 @@ class Prospect(NamedTuple):
     patience: int = 1
 
 
-def prospect(now: Iterate, radius: float = 1.0) -> Prospect:
+def criticality(now: Iterate, radius: float = 1.0) -> Criticality:
     """Judge a fit by what its measured Jacobian predicts, however long the step.
 
     Weak directions always predict some gain, since they can fit the data's errors. More than that
@@ -45,7 +45,7 @@ def prospect(now: Iterate, radius: float = 1.0) -> Prospect:
     """
     state, stencil, tol = now.state, now.state.stencil, now.state.tol
     if now.merit.loss is None:
-        return Prospect(noticeable=tol * now.scale, patience=5 if state.noisy else 3)
+        return Criticality(noticeable=tol * now.scale, patience=5 if state.noisy else 3)
     best = now.propose(now.region(UNLIMITED), now.linear)
     gain, n = _gain(now, best), len(best.step)
     cost = now.merit.loss(residuals := now.here.outputs[: state.count] * state.weights)
@@ -65,8 +65,8 @@ def prospect(now: Iterate, radius: float = 1.0) -> Prospect:
         share = min(share, tol)
     # Steps that a collapsed radius cuts short gain little each, however much there is to gain.
     share = max(share * min(radius / SHORT, 1.0), tol**2)
-    patience = 1 + bool(share < 2 * tol or now.blurred or not state.noisy)
-    return Prospect(bool(is_minimum), beyond_chance, share * tol * now.scale, patience)
+    patience = 1 + bool(share < 2 * tol or now.noise_limited or not state.noisy)
+    return Criticality(bool(is_minimum), beyond_chance, share * tol * now.scale, patience)
 
 
 def _gain(now: Iterate, proposal: Proposal) -> float:
@@ -88,7 +88,7 @@ class Verdict:
         self._rows = now.with_known(now.linear).jacobian(0 * now.here.x)
         self.proposal = proposal = now.propose(now.region(COARSE))
         #: Whether the Jacobian alone shows a fit to be within tol standard errors of its minimum.
-        self.certain, beyond_chance, noticeable, _ = prospect(now)
+        self.certain, beyond_chance, noticeable, _ = criticality(now)
         #: The least decrease that is both real and worth having.
         self.least = max(proposal.negligible, 3 * proposal.error)
         if self.is_fit and not self.certain:
@@ -96,7 +96,7 @@ class Verdict:
         #: Whether the residuals are as good as 0, so that no other point can be better.
         self.exact = self.is_fit and self.here.value <= 10 * min(self.least, now.scale)
         #: Whether the model still expects a gain further out.
-        self.tempted = bool(_gain(now, proposal) > max(self.least, _LEVEL**2 * now.scale))
+        self.predicts_more = bool(_gain(now, proposal) > max(self.least, _LEVEL**2 * now.scale))
 
         # The differences have the last word, since a model can take a kink for a narrow minimum.
         radius = _LEVEL if self.is_fit else min(max(_LEVEL, now.interval), COARSE)
@@ -116,13 +116,13 @@ class Verdict:
     def _level(self) -> float:
         """Return the slope of f that bias, noise or rounding may leave at a minimum."""
         now, interval = self.now, self.now.interval
-        bias = min(DOUBT * interval, max(interval, _LEVEL))
+        bias = min(LARGE * interval, max(interval, _LEVEL))
         own = max(bias * now.curvature, SEEN**2 * now.error() / interval)
         turning = float(np.abs(self.proposal.multipliers) @ now.state.curvatures[1:])
         # A limit with a kink, or with no slope, has errors that would excuse anything.
         theirs = max(bias * turning, SEEN**2 * self.proposal.error / interval)
-        theirs = min(theirs, (_TEMPTED + SEEN**2 * interval) * now.slope)
-        return max(own + theirs, _LEVEL * now.scale * (_TEMPTED if self.tempted else 1))
+        theirs = min(theirs, (_UNREALISED + SEEN**2 * interval) * now.slope)
+        return max(own + theirs, _LEVEL * now.scale * (_UNREALISED if self.predicts_more else 1))
 
     def is_lower(self, point: Point) -> bool:
         """Say whether a point's cost is clearly below this one's."""
@@ -204,8 +204,8 @@ class Verdict:
         high = np.append(now.merit.high, known.high)[:total]
         near = np.abs(rows) @ (_LEVEL**2 + context.resolution(x) / units)
         near[:p] += now.tolerance + 3 * now.precision
-        pulled = np.append(self.proposal.multipliers, self.proposal.known)[:total] != 0
-        active = np.minimum(values - low, high - values) <= near * np.where(pulled, 10, 1)
+        binding = np.append(self.proposal.multipliers, self.proposal.known)[:total] != 0
+        active = np.minimum(values - low, high - values) <= near * np.where(binding, 10, 1)
         limits.tolerance, limits.active = now.tolerance, active
         if self.is_fit:  # what error leaves in a gradient must not tie a parameter to a limit
             errors = np.append(SEEN * now.slope_errors, np.zeros(total - p))

@@ -7,13 +7,13 @@ from dfo_engine._types import Mask, Vector
 from dfo_engine.methods.base import Steps
 from dfo_engine.methods.trust.estimation.stencil import beside
 from dfo_engine.methods.trust.points import Point
-from dfo_engine.methods.trust.state import DOUBT, ROUNDING, State
+from dfo_engine.methods.trust.state import LARGE, ROUNDING, State
 
 # An effect that rounding hides is looked for this many units away.
 _FAR = (1e8, 1e16, 1e24)
 
 
-def shortfalls(state: State) -> Vector:
+def gain_ratios(state: State) -> Vector:
     """Return how many times more each variable alone could gain than any can within its unit."""
     context, frame, count = state.context, state.frame, state.count
     sizes = state.effects()[:, 0]
@@ -34,24 +34,24 @@ def vanishing(state: State) -> Mask:
     terms = state.stencil.jacobian[: state.count] * x * state.weights[:, None]
     sizes = norm(terms, axis=0)
     parts = np.linalg.lstsq(np.nan_to_num(terms / sizes), residuals, rcond=None)[0] / sizes
-    chosen = np.abs(parts - 1) < 1 / DOUBT
-    return chosen & (DOUBT * norm(residuals - terms @ chosen) < norm(residuals))
+    chosen = np.abs(parts - 1) < 1 / LARGE
+    return chosen & (LARGE * norm(residuals - terms @ chosen) < norm(residuals))
 
 
-def reveal(state: State, tips: list[Point]) -> Steps[Mask]:
+def probe_far(state: State, nodes: list[Point]) -> Steps[Mask]:
     """Look far along the variables whose effect rounding hides, and return those that show one.
 
     Only a straight effect counts, as of an amplitude that starts at 1 and belongs near 1e18. While
     one is 0 or about to grow, those that it multiplies are hidden for that reason alone.
     """
     here, units, levels = state.here, state.frame.units, state.levels()
-    revealed, waits = np.zeros(len(units), bool), (here.x == 0).any()
-    if state.noisy or not tips or not state.is_fit or (waits and state.stencil.jacobian.any()):
-        return revealed
-    spans = np.array([tip.x - here.x for tip in tips])
+    detected, waits = np.zeros(len(units), bool), (here.x == 0).any()
+    if state.noisy or not nodes or not state.is_fit or (waits and state.stencil.jacobian.any()):
+        return detected
+    spans = np.array([node.x - here.x for node in nodes])
     axes, lengths = np.abs(spans / units).argmax(axis=1), np.abs(spans / units).max(axis=1)
     going = (state.effects()[axes] <= ROUNDING * levels)[:, state.relevant()].all(axis=1)
-    growing = shortfalls(state) > DOUBT * np.maximum(state.doubts[1], 1)
+    growing = gain_ratios(state) > LARGE * np.maximum(state.discrepancies[1], 1)
     going &= ~state.sought[axes] & ~growing[axes[~going]].any()
     for factor in _FAR:
         rows = np.flatnonzero(going)
@@ -61,14 +61,14 @@ def reveal(state: State, tips: list[Point]) -> Steps[Mask]:
             enough = state.misfit() / state.norms(rise)[0]
             going[k] = not far.failed and abs(span[j]) > factor * units[j] / 2
             if state.norms(rise)[0] > ROUNDING**2 * levels[0]:
-                going[k], x = False, beside(state, min(enough, 1 / DOUBT) * span[None])
+                going[k], x = False, beside(state, min(enough, 1 / LARGE) * span[None])
                 (near,) = yield from state.sample(x, "difference")
                 expected = rise * (near.x - here.x)[j] / span[j]
                 miss = state.norms(near.outputs - here.outputs - expected)[0]
-                if DOUBT * miss < state.norms(expected)[0]:
-                    tips[k], revealed[j] = near, True
+                if LARGE * miss < state.norms(expected)[0]:
+                    nodes[k], detected[j] = near, True
                     state.rescale(np.arange(len(span)) == j, 3 * enough * np.abs(span))
-        if revealed.any():
+        if detected.any():
             break
         state.sought[axes[rows]] |= ~going[rows] | (factor == _FAR[-1])
-    return revealed
+    return detected

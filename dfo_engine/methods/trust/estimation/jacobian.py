@@ -5,12 +5,12 @@ from numpy.linalg import norm
 
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps
-from dfo_engine.methods.trust.estimation.amplitudes import reveal
+from dfo_engine.methods.trust.estimation.amplitudes import probe_far
 from dfo_engine.methods.trust.estimation.noise import probe_noise
 from dfo_engine.methods.trust.estimation.stencil import beside, differences, plan
 from dfo_engine.methods.trust.estimation.units import review_units, straight_length
 from dfo_engine.methods.trust.points import Point
-from dfo_engine.methods.trust.state import DOUBT, FINE, ROUNDING, SEEN, State
+from dfo_engine.methods.trust.state import FINE, LARGE, ROUNDING, SEEN, State
 
 # A failed difference is tried at these multiples. One may fail by chance, so 1 is among them.
 _RETRIES = (-1.0, 1.0, 3.0, -3.0, -1.0, 2.0, -0.5, 0.5)
@@ -22,41 +22,41 @@ _CLEAR = 5.0
 _STEEP = 10.0
 
 
-def measure(state: State, tips: list[Point]) -> Steps[None]:
-    """Add the iterate's stencil to the state; `tips` are any of its points that have been run."""
+def measure(state: State, nodes: list[Point]) -> Steps[None]:
+    """Add the iterate's stencil to the state; `nodes` are any of its points that have been run."""
     here, points = state.here, plan(state, state.here.x)
-    if tips and len(tips) < len(points) and not np.array_equal(tips[0].x, points[0]):
-        tips = []  # oblique directions are drawn anew
+    if nodes and len(nodes) < len(points) and not np.array_equal(nodes[0].x, points[0]):
+        nodes = []  # oblique directions are drawn anew
     # At first, one round's worth shows whether the intervals will do for the rest.
     first = len(points) if state.stencils else min(state.context.workers, len(points))
     for count in sorted({first, len(points)} - {0}):
-        tips = tips + (yield from state.sample(points[len(tips) : count], "difference"))
-        spans = _spans(here, tips)
+        nodes = nodes + (yield from state.sample(points[len(nodes) : count], "difference"))
+        spans = _spans(here, nodes)
         for multiple in _RETRIES:
-            yield from _replace(state, tips, multiple * spans, np.array([t.failed for t in tips]))
-        yield from _shorten(state, tips, count == len(points))
-        suspect = (yield from _lengthen(state, tips)) or _suspect(state, tips)
+            yield from _replace(state, nodes, multiple * spans, np.array([t.failed for t in nodes]))
+        yield from _shorten(state, nodes, count == len(points))
+        suspect = (yield from _lengthen(state, nodes)) or _suspect(state, nodes)
         is_due = state.checked is not here and not state.noisy
         if is_due and suspect is not None and (yield from probe_noise(state, here, suspect)):
             return (yield from measure(state, []))
-    state.stencils.append(differences(state, here, tips))
-    if (revealed := (yield from reveal(state, tips))).any():
-        state.stencils[-1] = differences(state, here, tips)
+    state.stencils.append(differences(state, here, nodes))
+    if (detected := (yield from probe_far(state, nodes))).any():
+        state.stencils[-1] = differences(state, here, nodes)
     before = state.frame.units
-    if tips and (yield from review_units(state, tips, revealed)):
-        state.stencils[-1] = differences(state, here, tips)
-        lengths, units = np.abs(_spans(here, tips)).max(axis=0), state.frame.units
+    if nodes and (yield from review_units(state, nodes, detected)):
+        state.stencils[-1] = differences(state, here, nodes)
+        lengths, units = np.abs(_spans(here, nodes)).max(axis=0), state.frame.units
         if (
             not state.noisy
             and (
-                (units < before) & (3 * lengths > units) & (units > DOUBT * state.finest(here.x))
+                (units < before) & (3 * lengths > units) & (units > LARGE * state.finest(here.x))
             ).any()
         ):
             state.stencils.pop()  # a difference that spans its new unit is void
             yield from measure(state, [])
 
 
-def _suspect(state: State, tips: list[Point]) -> Point | None:
+def _suspect(state: State, nodes: list[Point]) -> Point | None:
     """Return a difference that is too large, or has too many zeros, to believe."""
     here, relevant, count = state.here, state.relevant(), state.count
     if not state.stencils and state.checked is not None:
@@ -64,56 +64,56 @@ def _suspect(state: State, tips: list[Point]) -> Point | None:
     size = state.norms(here.outputs) + state.sizes() * bool(state.stencils)
     if not (state.is_fit or state.stencils):  # one number may hide its noise by chance
         size /= _CLEAR
-    for tip in tips if state.given_noise is None or len(relevant) > 1 else ():
-        rise, length, expected = tip.outputs - here.outputs, state.frame.steps(tip.x), 0.9 * count
+    for node in nodes if state.given_noise is None or len(relevant) > 1 else ():
+        rise, length, expected = node.outputs - here.outputs, state.frame.steps(node.x), 0.9 * count
         if state.stencils:
             expected = np.count_nonzero(state.stencil.jacobian[:count, length != 0].any(axis=1)) / 2
         is_steep = (state.norms(rise) > _STEEP * size * np.abs(length).max())[relevant].any()
-        if not tip.failed and (is_steep or 0 < np.count_nonzero(rise[:count]) < expected):
-            return tip
+        if not node.failed and (is_steep or 0 < np.count_nonzero(rise[:count]) < expected):
+            return node
     return None
 
 
-def _shorten(state: State, tips: list[Point], is_whole: bool) -> Steps[None]:
-    """Shorten the differences that change the outputs wholesale, and with them the units."""
-    here, going, first = state.here, np.ones(len(tips), bool), list(tips)
+def _shorten(state: State, nodes: list[Point], is_whole: bool) -> Steps[None]:
+    """Shorten the differences that change the outputs too much, and with them the units."""
+    here, going, first = state.here, np.ones(len(nodes), bool), list(nodes)
     discarded: dict[int, Point] = {}
     for passes_left in range(_PASSES, -1, -1):
-        spans, sizes, levels = _spans(here, tips), _sizes(state, tips), state.levels()
+        spans, sizes, levels = _spans(here, nodes), _sizes(state, nodes), state.levels()
         effects = sizes / np.abs(spans / state.frame.units).max(axis=1, keepdims=True)
-        excess = np.fmax.reduce(sizes / _wholesale(state, effects, is_whole), axis=1)
+        excess = np.fmax.reduce(sizes / _largest_change(state, effects, is_whole), axis=1)
         least = np.fmax.reduce(state.finest(here.x) / np.abs(spans) * (spans != 0), axis=1)
         stays = (excess > 1) & ((least > 0.5) | (not passes_left))
         # A jump or noise does not fade as a slope does: it stays, or vanishes altogether.
         for k in np.flatnonzero(lost := going & (stays | ~sizes.any(axis=1))).tolist():
-            tips[k] = first[k]
+            nodes[k] = first[k]
             discarded.pop(k, None)
         if not (going := going & (excess > 1) & ~lost).any():
             break
-        factors = np.maximum(np.maximum(1 / excess, 1 / ROUNDING) / DOUBT, least)
-        factors = np.maximum(factors, np.fmin.reduce(DOUBT * levels / sizes, axis=1))
-        before = list(tips)
-        going &= yield from _replace(state, tips, factors[:, None] * spans, going)
+        factors = np.maximum(np.maximum(1 / excess, 1 / ROUNDING) / LARGE, least)
+        factors = np.maximum(factors, np.fmin.reduce(LARGE * levels / sizes, axis=1))
+        before = list(nodes)
+        going &= yield from _replace(state, nodes, factors[:, None] * spans, going)
         discarded.update({k: before[k] for k in np.flatnonzero(going).tolist()})
     for k, far in discarded.items():
         distances, units = np.abs(far.x - here.x), state.frame.units
-        lengths = straight_length(state, tips[k], far)[0] * distances
+        lengths = straight_length(state, nodes[k], far)[0] * distances
         own = np.arange(len(units)) == (distances / units).argmax()
         state.rescale(own & (lengths > 0) & (lengths < units / 3), lengths)
 
 
-def _wholesale(state: State, effects: Matrix, is_whole: bool) -> Vector:
+def _largest_change(state: State, effects: Matrix, is_whole: bool) -> Vector:
     """Return the change in each group that is too large for a difference; inf if none is."""
     usual, levels, noisy = state.usual_sizes(), state.levels(), state.noisy
     if not state.stencils:  # f or a limited output may start at 0, so it needs all its slopes
         scalars, known = np.arange(len(usual)) >= state.is_fit, state.usual_sizes(effects)
         usual = np.where(scalars, 10 * known if is_whole and not noisy else np.inf, usual)
         usual = np.where(~scalars & noisy, known, usual)
-    limits = np.maximum(usual / 3, ROUNDING * levels) if noisy or state.stencils else usual / DOUBT
+    limits = np.maximum(usual / 3, ROUNDING * levels) if noisy or state.stencils else usual / LARGE
     return np.where(state.relevant() & (noisy | (usual > ROUNDING * levels)), limits, np.inf)
 
 
-def _lengthen(state: State, tips: list[Point]) -> Steps[Point | None]:
+def _lengthen(state: State, nodes: list[Point]) -> Steps[Point | None]:
     """Lengthen the differences that show nothing, up to half a unit. Return any that finds a stair.
 
     A variable that had no effect last time is left to the search for plateaus.
@@ -123,8 +123,8 @@ def _lengthen(state: State, tips: list[Point]) -> Steps[Point | None]:
     # A start near 0 may stand for 0, whose unit is 1.
     near_zero = ((np.abs(here.x) < FINE) | noisy | (not state.is_fit)) & (not state.stencils)
     reach = np.maximum(state.frame.units, 1.0 * near_zero) / 2
-    planned = spans = _spans(here, tips)
-    going, sizes, stair = np.ones(len(tips), bool), _sizes(state, tips), None
+    planned = spans = _spans(here, nodes)
+    going, sizes, stair = np.ones(len(nodes), bool), _sizes(state, nodes), None
     if state.stencils and not noisy:
         going = (spans != 0) @ state.effects().any(axis=1)
     state.jumps &= ~spans[sizes[:, 0] > 0].any(axis=0) | (not state.stencils)
@@ -132,12 +132,12 @@ def _lengthen(state: State, tips: list[Point]) -> Steps[Point | None]:
         shares, silent = np.abs(spans / reach).max(axis=1), ~sizes[:, relevant].any(axis=1)
         going &= (sizes <= clear * levels)[:, relevant].all(axis=1) & (shares < 0.9)
         going &= yield from _replace(
-            state, tips, np.fmin(growth, 1 / shares)[:, None] * spans, going
+            state, nodes, np.fmin(growth, 1 / shares)[:, None] * spans, going
         )
-        spans, sizes = _spans(here, tips), _sizes(state, tips)
+        spans, sizes = _spans(here, nodes), _sizes(state, nodes)
         going &= np.abs(spans / reach).max(axis=1) > 1.1 * shares
         for k in np.flatnonzero(going & silent & (sizes > clear * growth * levels).any(axis=1)):
-            stair = tips[k]
+            stair = nodes[k]
             if state.is_fit and sizes[k, 0] > state.misfit() / np.sqrt(state.count):
                 state.jumps |= spans[k] != 0
     if noisy:  # the next stencil need not find out again
@@ -148,28 +148,28 @@ def _lengthen(state: State, tips: list[Point]) -> Steps[Point | None]:
     return stair
 
 
-def _replace(state: State, tips: list[Point], spans: Matrix, which: Mask) -> Steps[Mask]:
-    """Evaluate some of the `spans` in place of their tips, and return those that succeeded."""
-    done, rows, units = np.zeros(len(tips), bool), np.flatnonzero(which), state.frame.units
+def _replace(state: State, nodes: list[Point], spans: Matrix, which: Mask) -> Steps[Mask]:
+    """Evaluate some of the `spans` in place of their nodes, and return those that succeeded."""
+    done, rows, units = np.zeros(len(nodes), bool), np.flatnonzero(which), state.frame.units
     if len(rows):
         points = beside(state, spans[rows], whole=state.noisy)
         steps, wanted = (points - state.here.x) / units, spans[rows] / units
         # What a limit leaves of a span may be nothing new, or another direction.
         kept = 2 * np.abs((steps * wanted).sum(axis=1)) > norm(steps, axis=1) * norm(wanted, axis=1)
         kept &= [
-            tips[k].failed or (tips[k].x != x).any() for k, x in zip(rows, points, strict=True)
+            nodes[k].failed or (nodes[k].x != x).any() for k, x in zip(rows, points, strict=True)
         ]
         found = yield from state.sample(points[kept], "difference")
-        for row, tip in zip(rows[kept], found, strict=True):
-            if not tip.failed:
-                tips[row], done[row] = tip, True
+        for row, node in zip(rows[kept], found, strict=True):
+            if not node.failed:
+                nodes[row], done[row] = node, True
     return done
 
 
-def _spans(here: Point, tips: list[Point]) -> Matrix:
-    return np.array([tip.x - here.x for tip in tips])
+def _spans(here: Point, nodes: list[Point]) -> Matrix:
+    return np.array([node.x - here.x for node in nodes])
 
 
-def _sizes(state: State, tips: list[Point]) -> Matrix:
-    """Return how much each tip, a row, changes each group."""
-    return np.array([state.norms(tip.outputs - state.here.outputs) for tip in tips])
+def _sizes(state: State, nodes: list[Point]) -> Matrix:
+    """Return how much each node, a row, changes each group."""
+    return np.array([state.norms(node.outputs - state.here.outputs) for node in nodes])

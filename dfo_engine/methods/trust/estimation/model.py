@@ -12,7 +12,7 @@ from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.trust.estimation.subspace import Subspace
 from dfo_engine.methods.trust.merit import Model
 from dfo_engine.methods.trust.points import Point
-from dfo_engine.methods.trust.state import DOUBT, OUTLIER, ROUNDING, SEEN, State
+from dfo_engine.methods.trust.state import LARGE, OUTLIER, ROUNDING, SEEN, State
 
 # Residuals curve most along the directions in which they change most, but at least this share.
 _LEAST_CURVATURE = 0.15
@@ -160,7 +160,7 @@ class _Data:
         pairs = [(here, point) for point in ends.values() if (point.x != here.x).any()]
         for stencil in state.stencils:
             if (centre := ends.get(stencil.centre.x.tobytes())) is not None:
-                pairs += [(centre, tip) for tip in stencil.points]
+                pairs += [(centre, node) for node in stencil.points]
         starts, stops = (np.array([pair[k].x for pair in pairs]).reshape(-1, n) for k in (0, 1))
         self.bases = frame.steps(starts)
         ratios = (stops - starts) / (starts - frame.x + frame.poles)  # so that nothing cancels
@@ -168,10 +168,10 @@ class _Data:
         self.spans /= frame.units
         #: What the linear model leaves of each chord's rise.
         self.misses = -self.spans @ slopes.T
-        for miss, (base, tip) in zip(self.misses, pairs, strict=True):
-            miss += outputs(tip) - outputs(base)
+        for miss, (base, node) in zip(self.misses, pairs, strict=True):
+            miss += outputs(node) - outputs(base)
         # Chords that share an end share its error.
-        names = np.array([[id(base), id(tip)] for base, tip in pairs]).reshape(-1, 2)
+        names = np.array([[id(base), id(node)] for base, node in pairs]).reshape(-1, 2)
         self.shared = sum(
             (1 if a == b else -1) * (names[:, a, None] == names[:, b])
             for a in (0, 1)
@@ -242,10 +242,10 @@ def _tame(state: State, linear: Expansion, rows: slice) -> list[Point]:
     steps = state.frame.steps(np.array([point.x for point in points]))
     misses = np.array([point.outputs[rows] for point in points]) - linear.outputs[rows]
     misses, distances = np.abs(misses - steps @ linear.slopes[rows].T), norm(steps, axis=1)
-    usual = norm(linear.slopes[rows], axis=1) + np.abs(linear.outputs[rows]) / DOUBT
+    usual = norm(linear.slopes[rows], axis=1) + np.abs(linear.outputs[rows]) / LARGE
     for k in np.argsort(distances):
         curvatures = misses[k] / max(distances[k], _CLOSE) ** 2
-        if distances[k] < DOUBT * _CLOSE or ((curvatures <= DOUBT * usual) | (usual == 0)).all():
+        if distances[k] < LARGE * _CLOSE or ((curvatures <= LARGE * usual) | (usual == 0)).all():
             usual = np.maximum(usual, curvatures)
             kept.append(points[k])
     return kept

@@ -18,7 +18,7 @@ from dfo_engine.methods.trust.estimation.model import (
 )
 from dfo_engine.methods.trust.estimation.subspace import Subspace
 from dfo_engine.methods.trust.merit import Model
-from dfo_engine.methods.trust.state import DOUBT, State
+from dfo_engine.methods.trust.state import LARGE, State
 
 # The points that stand for a Jacobian lie this share of the nearest distance from it.
 _BESIDE = 0.01
@@ -82,7 +82,7 @@ class Modeller:
             diagonal = np.abs(scalar_corrections(state, linear_model(state), self._prior)[1])
             sizes = state.slopes() + state.norms(state.here.outputs)
             ratios = np.nan_to_num(state.curvatures / sizes) * state.relevant()
-            if ratios[group := ratios.argmax()] > DOUBT:
+            if ratios[group := ratios.argmax()] > LARGE:
                 parts = diagonal[group], state.effects()[:, group]
                 blamed = np.any([part > part.max() / 3 for part in parts], axis=0)
                 # At a minimum of 0 any unit is too long, so none may vanish with its variable.

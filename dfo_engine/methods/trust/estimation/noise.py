@@ -6,22 +6,22 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS, Steps
 from dfo_engine.methods.trust.estimation.probes import PLACES, scatter
 from dfo_engine.methods.trust.points import Point, place
-from dfo_engine.methods.trust.state import COARSE, DOUBT, FINE, ROUNDING, WIDE, State
+from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, ROUNDING, WIDE, State
 
 # A table is this far apart, in units, unless a probe has shown how large the noise is.
 _SPACING = 1e-3
 # With this many residuals, the first four places of a table are enough.
 _MANY = 8
 # A change in the noise by less than this factor may be chance.
-_NEWS = 4.0
+_SIGNIFICANT = 4.0
 
 
-def probe_noise(state: State, centre: Point, tip: Point) -> Steps[bool]:
+def probe_noise(state: State, centre: Point, node: Point) -> Steps[bool]:
     """Repeat a difference over a far shorter interval, and measure the noise if they disagree.
 
-    Say whether there is news of it.
+    Say whether it has changed.
     """
-    context, span, state.checked = state.context, tip.x - centre.x, centre
+    context, span, state.checked = state.context, node.x - centre.x, centre
     length = float(np.abs(span / state.frame.units).max())
     finest = np.fmax.reduce(state.finest(centre.x) / np.abs(span) * (span != 0))
     share = min(max(FINE / 10 / length, finest), 0.3)
@@ -29,12 +29,14 @@ def probe_noise(state: State, centre: Point, tip: Point) -> Steps[bool]:
     found = yield from state.sample(x[(x != centre.x).any(axis=1)][:1], "difference")
     near = next(iter(found), centre)
     share = float((near.x - centre.x) @ span / (span @ span))
-    short, long = near.outputs - centre.outputs, tip.outputs - centre.outputs
+    short, long = near.outputs - centre.outputs, node.outputs - centre.outputs
     aside = state.stencil.jacobian @ (near.x - centre.x - share * span) if state.stencils else 0.0
     rise, miss, change = state.norms(np.array([short, short - aside - share * long, long]))
     # The longer one is off by its curvature, which is greater if the unit is too long.
-    bend = np.fmin(np.fmax(DOUBT * max(length, WIDE), change / state.usual_sizes()), 3 * COARSE)
-    allowed = bend * abs(share) * np.maximum(change, length * state.sizes())
+    curvature = np.fmin(
+        np.fmax(LARGE * max(length, WIDE), change / state.usual_sizes()), 3 * COARSE
+    )
+    allowed = curvature * abs(share) * np.maximum(change, length * state.sizes())
     rough = ~(miss <= allowed + ROUNDING * state.norms(state.rounding())) & state.relevant()
     if not rough.any():
         return False
@@ -65,20 +67,20 @@ def measure_noise(
 ) -> Steps[bool]:
     """Measure the noise along a line, on which each variable is `moved` by so many spacings.
 
-    Say whether there is news of it. `probed` is the error that a far shorter difference had.
+    Say whether it has changed. `probed` is the error that a far shorter difference had.
     """
     before, known, state.checked, count = state.levels(), state.noise, centre, state.count
     noise = yield from _scatters(state, centre, spacing, moved, probed)
     # One table has few points, so two that may well show the same noise are averaged.
     ratios = _by_output(state, state.norms(noise) / state.norms(known))
-    alike = (ratios < _NEWS) & (ratios > 1 / _NEWS)
+    alike = (ratios < _SIGNIFICANT) & (ratios > 1 / _SIGNIFICANT)
     state.noise = np.where(alike, np.hypot(noise, known) / np.sqrt(2), noise)
     if state.given_noise is None:
         state.context.noise = float(np.sqrt(np.mean(state.noise[:count] ** 2)))
     else:
         state.noise[:count] = state.given_noise
     state.context.report("noise", levels=state.norms(state.noise).tolist())
-    risen, fallen = state.levels() > _NEWS * before, before > _NEWS * state.levels()
+    risen, fallen = state.levels() > _SIGNIFICANT * before, before > _SIGNIFICANT * state.levels()
     state.curvatures = np.where(risen, 0.0, state.curvatures)  # it was the noise that curved
     if risen.any() and not known.any():  # differences too short for the noise teach nothing
         for k, stencil in enumerate(list(state.stencils)):
@@ -112,7 +114,9 @@ def _scatters(
         # A limited output that stays at 0 while the cost moves is clipped there, not rounded.
         wanted[1:] &= moving[1:] | (centre.outputs[count:] != 0) | ~moving[0]
         spread = scatter(places, rises, 2)
-        size, bend, rise = state.norms(np.array([spread, scatter(places, rises, 1), rises[-1]]))
+        size, curvature, rise = state.norms(
+            np.array([spread, scatter(places, rises, 1), rises[-1]])
+        )
         size *= size > ROUNDING * state.norms(state.rounding() + EPS * np.abs(rises[-1]) / spacing)
         # A large scatter in a few residuals, and none in the rest, is a jump in the model.
         own = spread[:count] / spread[:count].max()
@@ -122,18 +126,21 @@ def _scatters(
         is_large &= moving[0] or not state.stencils  # where the rest stand still, it is rounding
         if state.is_fit and is_large and np.mean(own > WIDE**1.5) < 0.5:
             size[0], moving[0] = 0.0, True
-        is_shape, is_plain = DOUBT * size < bend, (3 * size > bend) & (size < COARSE * rise)
-        is_wholesale = (rise > COARSE * state.usual_sizes()) & ~is_plain
-        is_wholesale |= size > np.maximum(DOUBT * probed, rise / DOUBT)
+        is_shape, is_plain = (
+            LARGE * size < curvature,
+            (3 * size > curvature) & (size < COARSE * rise),
+        )
+        is_too_wide = (rise > COARSE * state.usual_sizes()) & ~is_plain
+        is_too_wide |= size > np.maximum(LARGE * probed, rise / LARGE)
         spread *= _by_output(state, np.where(is_shape, np.fmin(known / size, size > 0), size > 0))
         noise = np.where(_by_output(state, wanted & (moving | (way >= 0))), spread, noise)
-        doubted = (size > _NEWS * known) & (is_wholesale | (moving & is_shape & (way == 0)))
+        doubted = (size > _SIGNIFICANT * known) & (is_too_wide | (moving & is_shape & (way == 0)))
         way = way or (-1 if (wanted & doubted & relevant).any() else 1)
         wanted &= doubted if way < 0 else ~moving
         is_all_noise = spacing < FINE and (rise < 3 * size)[wanted].all()
         if is_all_noise or not FINE**1.5 < spacing < COARSE / 2:
             break
-        spacing *= 1 / DOUBT if way < 0 else 4 if changes.any() else 10
+        spacing *= 1 / LARGE if way < 0 else 4 if changes.any() else 10
     return noise
 
 

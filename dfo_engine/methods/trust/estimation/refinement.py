@@ -8,7 +8,7 @@ from dfo_engine.methods.base import Steps
 from dfo_engine.methods.trust.estimation.probes import singular
 from dfo_engine.methods.trust.estimation.stencil import shares, solved
 from dfo_engine.methods.trust.points import Stencil, place
-from dfo_engine.methods.trust.state import COARSE, DOUBT, ROUNDING, SEEN, WIDE, State
+from dfo_engine.methods.trust.state import COARSE, LARGE, ROUNDING, SEEN, WIDE, State
 
 
 def refine(state: State, everywhere: bool, stretch: float = 1.0) -> Steps[bool]:
@@ -24,7 +24,7 @@ def refine(state: State, everywhere: bool, stretch: float = 1.0) -> Steps[bool]:
     errors = stencil.errors[mixed, None]
     values, mixtures = singular((rises[mixed, :count] * state.weights / errors).T)
     directions = (mixtures := mixtures / errors.T) @ steps[mixed]
-    weak = ((values < DOUBT) | everywhere) & (np.arange(len(values)) < count)
+    weak = ((values < LARGE) | everywhere) & (np.arange(len(values)) < count)
     if state.noisy and not everywhere:  # what cannot matter within a unit is undetermined anyway
         weak &= 3 * (values + SEEN) / norm(directions, axis=1) > state.misfit() / np.sqrt(count)
     if not weak.any():
@@ -34,7 +34,7 @@ def refine(state: State, everywhere: bool, stretch: float = 1.0) -> Steps[bool]:
     basis = np.linalg.qr(directions[weak].T)[0].T
     values, ways = singular(slopes @ basis.T)
     # Slopes this far above the noise predict less than the noise hides, however large the misfit.
-    aim = max(2 * DOUBT * level, np.sqrt(level * state.misfit()))
+    aim = max(2 * LARGE * level, np.sqrt(level * state.misfit()))
     longest = min(10 * stretch * np.cbrt(level / norm(slopes)), 2 * COARSE)
     ways = ways @ basis * np.fmin(aim / values, longest)[:, None]
     points = place(frame.points(np.vstack([ways, -ways])), state.context)

@@ -8,7 +8,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.trust.points import Point, Stencil, place
-from dfo_engine.methods.trust.state import COARSE, DOUBT, FINE, ROUNDING, SEEN, WIDE, State
+from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, ROUNDING, SEEN, WIDE, State
 
 # A direction is new if this share of its interval lies across the earlier ones.
 _NEW = 1e-4
@@ -26,7 +26,7 @@ def shares(state: State) -> Vector:
     ratios = np.nan_to_num(state.levels() / changes, posinf=1.0 * noisy)[:, state.relevant()]
     best = 2 * np.sqrt(ratios.max(axis=1))
     if noisy:  # a solver's error is larger over a longer way than where it was measured
-        return np.clip(np.maximum(best, np.minimum(DOUBT * best, 10 * WIDE)), FINE, COARSE)
+        return np.clip(np.maximum(best, np.minimum(LARGE * best, 10 * WIDE)), FINE, COARSE)
     return np.clip(best, FINE, COARSE / 10)
 
 
@@ -90,13 +90,13 @@ def freedom(x: Vector, context: Context) -> int:
     return len(x) - int(np.linalg.matrix_rank(rows / np.where(lengths > 0, lengths, 1.0)))
 
 
-def differences(state: State, centre: Point, tips: list[Point]) -> Stencil:
+def differences(state: State, centre: Point, nodes: list[Point]) -> Stencil:
     """Return the stencil of these points. Its Jacobian is 0 across all their directions."""
-    good, frame = [tip for tip in tips if not tip.failed], state.scaling.frame(centre.x)
-    points = np.array([tip.x for tip in good]).reshape(-1, len(centre.x))
+    good, frame = [node for node in nodes if not node.failed], state.scaling.frame(centre.x)
+    points = np.array([node.x for node in good]).reshape(-1, len(centre.x))
     steps = frame.steps(points)  # a point may lie beyond the pole of a logarithm
     steps = np.where(np.isfinite(steps), steps, (points - centre.x) / frame.units)
-    rises = np.array([tip.outputs for tip in good]).reshape(len(good), len(centre.outputs))
+    rises = np.array([node.outputs for node in good]).reshape(len(good), len(centre.outputs))
     rises -= centre.outputs
     sizes, levels, count = state.norms(rises), state.levels(), state.count
     if state.is_fit:
@@ -105,7 +105,7 @@ def differences(state: State, centre: Point, tips: list[Point]) -> Stencil:
     # The slope changes by its own size over a unit, so by this much over the interval.
     errors = np.sqrt(2) * levels[0] + sizes[:, 0] * np.minimum(norm(steps, axis=1), 1.0) / 2
     stencil = solved(centre, good, steps * frame.units, rises, errors, frame.units)
-    return stencil._replace(complete=len(good) == len(tips))
+    return stencil._replace(complete=len(good) == len(nodes))
 
 
 def solved(

@@ -94,7 +94,7 @@ def _unexplored(verdict: Verdict, travel: Matrix) -> Matrix:
 
 def _leads(verdict: Verdict, travel: Matrix) -> Matrix:
     """Return steps along which the differences, the model or the path suggest a gain."""
-    now, leads = verdict.now, [verdict.proposal.step] * verdict.tempted
+    now, leads = verdict.now, [verdict.proposal.step] * verdict.predicts_more
     if verdict.is_fit:
         leads = [now.propose(now.region(COARSE), now.linear).step] * (not verdict.certain)
     else:
@@ -139,7 +139,7 @@ def _lower(verdict: Verdict, probes: list[Point]) -> Steps[Point | None]:
         left[:, strong] * weights[:, None],
         -axes[strong] / values[strong, None] @ verdict.face,
     )
-    region, hopes = now.region(1.0), []
+    region, candidates = now.region(1.0), []
     for point in probes:
         step = now.frame.steps(point.x)
         first = now.linear.slopes @ step
@@ -147,12 +147,12 @@ def _lower(verdict: Verdict, probes: list[Point]) -> Steps[Point | None]:
             outputs = now.reference + t * first + t * t * (point.outputs - now.reference - first)
             refit = outputs[:count] @ left @ refits
             if ((region.low <= t * step) & (t * step <= region.high)).all() and norm(refit) < 1:
-                hopes.append((gain(outputs + now.linear.slopes @ refit), t * step + refit))
-    hope, step = max(hopes, key=lambda each: each[0], default=(0.0, now.here.x))
-    found = (yield from _try(now, now.reach(step[None]))) if hope > least else []
+                candidates.append((gain(outputs + now.linear.slopes @ refit), t * step + refit))
+    predicted, step = max(candidates, key=lambda each: each[0], default=(0.0, now.here.x))
+    found = (yield from _try(now, now.reach(step[None]))) if predicted > least else []
     if found and gain(found[0].outputs) > least:
         return found[0]
-    if hope > max(least, COARSE * now.scale) and not (now.state.in_valley or verdict.certain):
+    if predicted > max(least, COARSE * now.scale) and not (now.state.in_valley or verdict.certain):
         now.state.in_valley = True
         return now.here
     return None

@@ -41,7 +41,7 @@ class Edge:
             return 0.0
         for length in max(radius, SHORT) * _SHARES:
             best = now.propose(now.region(length))
-            if not (best.gain > best.negligible or best.relief > 0):
+            if not (best.gain > best.negligible or best.restored > 0):
                 return 0.0
             (found,) = yield from state.sample(now.reach(best.step)[None], "trial", again=True)
             if not found.failed:

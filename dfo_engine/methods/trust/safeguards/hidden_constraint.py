@@ -35,7 +35,7 @@ class HiddenConstraint:
         self._share = 0.5
 
     def add(self, points: list[Point], *, trials: bool = True) -> None:
-        """Learn from a round of points. Only `trials` press against the wall, and so move it."""
+        """Learn from a round of points. Only `trials` press against the plane, and so move it."""
         failed = [math.isnan(point.value) for point in points]
         for point, has_failed in zip(points, failed, strict=True):
             (self._failed if has_failed else self._good).append(point.x)
@@ -75,7 +75,7 @@ class HiddenConstraint:
         context: Context,
         sample: Callable[[Matrix, str], Steps[list[Point]]],
     ) -> Steps[Point]:
-        """Return the lowest of the centre and of steps nearly along a contour that promise `gain`.
+        """Return the lowest of the centre and of steps nearly along a contour that predict `gain`.
 
         Unless the edge is itself a contour, as at a minimum, some lead downhill and clear it.
         """
@@ -88,8 +88,8 @@ class HiddenConstraint:
         )
         if not len(across):
             return centre
-        bends = np.maximum(np.einsum("ij,jk,ik->i", across, hessian, across) / 2, gain)
-        across *= np.sqrt(gain / bends)[:, None]
+        curvatures = np.maximum(np.einsum("ij,jk,ik->i", across, hessian, across) / 2, gain)
+        across *= np.sqrt(gain / curvatures)[:, None]
         best = centre
         for share in _SHORTER ** np.arange(-1.0, _LENGTHS - 1):
             steps = share * np.vstack([across, -across]) + 2 * share**2 * gain * down

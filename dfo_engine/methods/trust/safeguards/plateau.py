@@ -40,23 +40,25 @@ class PlateauSearch:
         idle &= self.rest.x == start
         # Beside many that matter, a faint variable is one that the data leave undetermined.
         unseen = ~state.stencil.jacobian.any(axis=0) & (not state.noisy)
-        blamed, is_felt, up = idle & (unseen | (2 * idle.sum() >= len(x))), False, False
+        blamed, has_effect, up = idle & (unseen | (2 * idle.sum() >= len(x))), False, False
         alternate = np.where(np.cumsum(idle) % 2, -1.0, 1.0)
         ones = np.ones(len(x))
         ways = [(1, -ones), (1, ones), (-1, ones), (1, alternate), (1, -alternate)]
         for way, (side, signs) in enumerate(ways):
             # A rise far from 0 may be a slope that falls across 0, and only a ratio may matter.
-            apart = idle.sum() > 1 and not is_felt
+            apart = idle.sum() > 1 and not has_effect
             if not (idle.any() and (True, True, up and x[idle].any(), apart, apart)[way]):
                 continue
-            felt = yield from self._climb(self._ladder(idle, side, signs))
-            if felt is not None and self._gain(felt) > 1:
+            changed = yield from self._climb(self._ladder(idle, side, signs))
+            if changed is not None and self._gain(changed) > 1:
                 # The start said nothing about these variables' units.
-                state.scaling.assign(idle & (start != 0) & (felt.x != 0), felt.x, np.abs(felt.x))
+                state.scaling.assign(
+                    idle & (start != 0) & (changed.x != 0), changed.x, np.abs(changed.x)
+                )
                 state.least_interval[idle] = 0.0
-                return felt
-            if felt is not None:
-                self.stranded, is_felt, up = blamed, True, way == 1
+                return changed
+            if changed is not None:
+                self.stranded, has_effect, up = blamed, True, way == 1
         return None
 
     def _idle(self) -> Mask:
@@ -84,7 +86,7 @@ class PlateauSearch:
 
         Return the first point that gains, else one that showed an effect, else None.
         """
-        state, flat, felt, rungs, bisections = self._state, self.rest.x, None, iter(ladder), 0
+        state, flat, changed, rungs, bisections = self._state, self.rest.x, None, iter(ladder), 0
         edge: Vector | None = None
         while bisections < _BISECTIONS:
             if edge is None:
@@ -100,8 +102,8 @@ class PlateauSearch:
             change = state.norms(found.outputs - self.rest.outputs)[0]
             same = gain > -1 or change <= 3 * state.levels()[0]
             flat, edge = (x, edge) if same else (flat, x)
-            felt = felt if same or found.failed else found
-        return felt
+            changed = changed if same or found.failed else found
+        return changed
 
     def _try(self, x: Vector) -> Steps[Point]:
         return (yield from self._state.sample(place(x[None], self._state.context), "trial"))[0]

@@ -14,7 +14,7 @@ from dfo_engine.methods.trust.state import COARSE, ROUNDING
 _MARGINS = (0.5, 1, 1, 2, 2, 4, 8)
 # Neighbours differ in one or two of at most so many variables, those with the coarsest grid.
 _VARIABLES = 12
-# A neighbour must promise this share of the cost's scale, so that a fine grid costs nothing.
+# A neighbour must predict this share of the cost's scale, so that a fine grid costs nothing.
 _WORTH = 1e-5
 
 
@@ -22,7 +22,7 @@ def finish(iterate: Callable[[], Iterate], radius: float) -> Steps[Iterate]:
     """Take the last steps, and return the iterate after them."""
     now = iterate()
     state = now.state
-    if state.is_fit and now.blurred and now.is_feasible(now.here):
+    if state.is_fit and now.noise_limited and now.is_feasible(now.here):
         # The model averages the noise, so its minimum is better than any one value shows.
         last = now.propose(now.region(min(radius, COARSE)))
         for point in (
@@ -67,13 +67,13 @@ def _lower_neighbour(now: Iterate) -> Steps[Point | None]:
     if len(moves) == 1:
         return None
     points = place(x + np.array([a + b for a, b in itertools.combinations(moves, 2)]), context)
-    hopes, least = [], max(_WORTH, now.state.tol**2) * now.scale
+    candidates, least = [], max(_WORTH, now.state.tol**2) * now.scale
     for point in np.unique(points, axis=0):
         outputs = now.model.value(now.frame.steps(point))
         inside = (np.abs(merit.excess(outputs)) <= now.tolerance + now.precision / 10).all()
         if inside and (gain := merit.gain(now.outputs, outputs)) > least:
-            hopes.append((gain, point))
-    for _, point in sorted(hopes, key=lambda hope: -hope[0])[:3]:
+            candidates.append((gain, point))
+    for _, point in sorted(candidates, key=lambda predicted: -predicted[0])[:3]:
         (found,) = yield from now.state.sample(point[None], "trial")
         if now.is_feasible(found) and found.value < now.here.value:
             return found

@@ -40,17 +40,19 @@ def fit_step(model: Model, loss: Loss, region: Region, errors: Matrix) -> Vector
             target = solve(residuals, curvature, damping)
             move, found = target - step, model.value(target)
             straight = residuals + jacobian @ move
-            hoped, gain = loss.gain(residuals, straight), loss.gain(residuals, found)
+            predicted, gain = loss.gain(residuals, straight), loss.gain(residuals, found)
             if exact or not move.any():
                 break
-            if not gain > hoped / 2 and curvature is None:
+            if not gain > predicted / 2 and curvature is None:
                 # Follow a curved valley: solve again with the residuals' curvature along the move.
                 turned = solve(residuals + found - straight, None, damping)
                 if loss.gain(found, around := model.value(turned)) > 0:
                     target, found, gain = turned, around, loss.gain(residuals, around)
             if gain > 0:
                 break
-            damping = max(4 * damping, min(hoped - gain, 10 * abs(hoped)) / float(move @ move))
+            damping = max(
+                4 * damping, min(predicted - gain, 10 * abs(predicted)) / float(move @ move)
+            )
         if not gain > 0:
             break
         step, residuals, damping, total = target, found, damping / 4, total + gain
@@ -59,7 +61,9 @@ def fit_step(model: Model, loss: Loss, region: Region, errors: Matrix) -> Vector
             break
         # As in NL2SOL, use the residuals' own curvature once the cost has all but stopped falling.
         slow = gain < _SLOW * (left + gain)
-        if (curvature is not None or (slow and abs(gain - hoped) > gain / 4)) and not loss.kinked:
+        if (
+            curvature is not None or (slow and abs(gain - predicted) > gain / 4)
+        ) and not loss.kinked:
             curvature = model.hessian(step, loss.slopes(residuals)) if slow else None
             curvature = curvature if np.any(curvature) else None
     return step
@@ -120,7 +124,7 @@ def _linear_programme(
     box = np.column_stack([np.maximum(region.low, -half), np.minimum(region.high, half)])
     slack = sparse.csr_array(np.ones((m, 1))) if largest else sparse.eye_array(m)
     scaled = sparse.csr_array(matrix * widths / size)
-    normal, limit = region.wall or (np.zeros(n), 0.0)
+    normal, limit = region.plane or (np.zeros(n), 0.0)
     solution = linprog(
         np.append(np.zeros(n), np.ones(slack.shape[1])),
         sparse.block_array(

@@ -36,8 +36,8 @@ def minimum(gradient: Vector, hessian: Matrix, rows: Matrix, room: Vector) -> tu
     )
     origin = gradient @ whiten
     turned = rows @ whiten
-    found, pulls = _nearest(turned, room + _GIVE + turned @ origin, float(norm(origin)))
-    step, active = whiten @ (found - origin), pulls > 0
+    found, duals = _nearest(turned, room + _GIVE + turned @ origin, float(norm(origin)))
+    step, active = whiten @ (found - origin), duals > 0
 
     left, values, ways = np.linalg.svd(rows[active])
     rank = np.count_nonzero(values > _GIVE)
@@ -53,8 +53,8 @@ def minimum(gradient: Vector, hessian: Matrix, rows: Matrix, room: Vector) -> tu
         closing = ~active & (rates > _GIVE * norm(move))
         left_over = np.maximum(room - rows @ step, 0.0)[closing] / rates[closing]
         step = step + move * left_over.min(initial=1.0 / max(norm(move) / 2, 1.0))
-        pulls[active] = np.maximum(-(gradient + hessian @ step) @ inverse, 0.0)
-    return step, pulls * size
+        duals[active] = np.maximum(-(gradient + hessian @ step) @ inverse, 0.0)
+    return step, duals * size
 
 
 def least_violation(rows: Matrix, room: Vector, low: Vector, high: Vector) -> Vector:
@@ -81,8 +81,8 @@ def _nearest(rows: Matrix, room: Vector, size: float) -> tuple[Vector, Vector]:
     weights, left = _nonnegative(system / lengths, np.eye(n + 1)[n])
     if not left > _FLAT:
         return np.zeros(n), np.zeros(len(rows))
-    pulls = weights / lengths * size / left**2
-    return -pulls @ rows, pulls
+    duals = weights / lengths * size / left**2
+    return -duals @ rows, duals
 
 
 def _nonnegative(matrix: Matrix, target: Vector) -> tuple[Vector, float]:

@@ -7,13 +7,13 @@ import numpy as np
 
 from dfo_engine._types import Mask, Matrix, Vector
 
-#: A step is poor, or good, by the share of its promise that it keeps.
+#: A step is poor, or good, by the share of its predicted reduction that it achieves.
 POOR, GOOD = 0.25, 0.7
 # Newton's method for the damping converges quadratically, to this share of the radius.
 _PASSES, _CLOSE = 30, 1e-3
 # Beyond this many operations, an SVD is cheaper after a QR factorisation.
 _TALL = 1e5
-#: A step that would cross a wall is held on it by a spring this many times stiffer than the model.
+#: A step that would cross a plane is held on it by a penalty this many times the model's size.
 STIFF = 1e8
 
 
@@ -30,7 +30,7 @@ class Region(NamedTuple):
     radius: float
     low: Vector
     high: Vector
-    wall: Plane | None = None
+    plane: Plane | None = None
 
 
 def damped(slopes: Vector, curvatures: Vector, radius: float) -> Vector:
@@ -68,17 +68,17 @@ def least_squares_step(matrix: Matrix, offset: Vector, region: Region, error: Ma
         left, values, axes = np.linalg.svd(matrix[:, free], full_matrices=False)
         seen, size = values > np.linalg.norm(axes @ error[:, free].T, axis=1), values[0]
         values = values[seen] / size
-        pull = ((offset + matrix @ rest) @ left)[seen] / size * values
-        return damped(pull, values * values, radius) @ axes[seen]
+        slopes = ((offset + matrix @ rest) @ left)[seen] / size * values
+        return damped(slopes, values * values, radius) @ axes[seen]
 
     usable = (matrix * matrix).sum(axis=0) > (error * error).sum(axis=0)
     step = _active_set(in_ball, lambda step: (offset + matrix @ step) @ matrix, usable, region)
-    if (wall := region.wall) is None or wall.normal @ step <= wall.offset:
+    if (plane := region.plane) is None or plane.normal @ step <= plane.offset:
         return step
     weight = STIFF**0.5 * (np.linalg.norm(matrix) + np.linalg.norm(offset) / region.radius)
-    matrix = np.vstack([matrix, weight * wall.normal * usable])
+    matrix = np.vstack([matrix, weight * plane.normal * usable])
     return least_squares_step(
-        matrix, np.append(offset, -weight * wall.offset), region._replace(wall=None), error
+        matrix, np.append(offset, -weight * plane.offset), region._replace(plane=None), error
     )
 
 
@@ -91,12 +91,12 @@ def quadratic_step(gradient: Vector, hessian: Matrix, region: Region) -> Vector:
 
     usable = (gradient != 0) | hessian.any(axis=0)
     step = _active_set(in_ball, lambda step: gradient + hessian @ step, usable, region)
-    if (wall := region.wall) is None or wall.normal @ step <= wall.offset:
+    if (plane := region.plane) is None or plane.normal @ step <= plane.offset:
         return step
     weight = STIFF * (np.linalg.norm(hessian) + np.linalg.norm(gradient) / region.radius)
-    hessian = hessian + weight * np.outer(wall.normal, wall.normal)
+    hessian = hessian + weight * np.outer(plane.normal, plane.normal)
     return quadratic_step(
-        gradient - weight * wall.offset * wall.normal, hessian, region._replace(wall=None)
+        gradient - weight * plane.offset * plane.normal, hessian, region._replace(plane=None)
     )
 
 

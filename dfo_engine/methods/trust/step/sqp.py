@@ -26,8 +26,8 @@ _SETTLED = 1e-2
 _DAMPING = 0.3
 # A violation below this share of the radius is of second order.
 _SLIGHT = 1e-3
-#: The price of violation is at least this many times what the cost gains by it.
-MARKUP = 1.5
+#: The penalty parameter is at least this many times what the cost gains by violation.
+PENALTY_FACTOR = 1.5
 
 
 def sqp_step(model: Model, merit: Merit, region: Region) -> tuple[Vector, Vector]:
@@ -40,42 +40,46 @@ def sqp_step(model: Model, merit: Merit, region: Region) -> tuple[Vector, Vector
     inner = np.maximum(box[0], -_NORMAL * radius), np.minimum(box[1], _NORMAL * radius)
     step, multipliers = np.zeros(n), np.zeros(len(merit.low))
     first = outputs = model.value(step)
-    reach, price, damping = 2 * radius, 0.0, 0.0
+    reach, penalty, damping = 2 * radius, 0.0, 0.0
 
     def worth(step: Vector, outputs: Vector) -> float:
         damped = damping * float(step @ step) / 2 - merit.gain(first, outputs)
-        return damped + price * merit.violation(outputs)
+        return damped + penalty * merit.violation(outputs)
 
     for count in range(_PASSES):
         jacobian = model.jacobian(step)
         if not np.isfinite(jacobian.sum() + outputs.sum()):
             break
         limits, cost = _Limits(merit, jacobian), merit.expand(outputs, jacobian)
-        pull, violation = merit.slopes(outputs), merit.violation(outputs)
+        cost_slopes, violation = merit.slopes(outputs), merit.violation(outputs)
         if not count:  # the limits' curvature needs their multipliers
             move, multipliers = limits.solve(cost, outputs, box, inner)
-            price = _SLIGHT * float(norm(pull @ jacobian[: merit.costed])) or 1.0
+            penalty = _SLIGHT * float(norm(cost_slopes @ jacobian[: merit.costed])) or 1.0
             if merit.loss is None:  # a fit's curvature is known from the start
-                left = np.append(pull, multipliers) @ jacobian
+                left = np.append(cost_slopes, multipliers) @ jacobian
                 damping = _DAMPING * float(norm(left * move)) / radius**2
-        bend = damping * np.eye(n) + model.hessian(step, np.append(pull, multipliers))
-        cost = cost._replace(gradient=cost.gradient + damping * step, hessian=cost.hessian + bend)
+        curvature = damping * np.eye(n) + model.hessian(step, np.append(cost_slopes, multipliers))
+        cost = cost._replace(
+            gradient=cost.gradient + damping * step, hessian=cost.hessian + curvature
+        )
         normal = box if count and violation < _SLIGHT * radius else inner
         for _ in range(_ATTEMPTS):
             move, found = limits.solve(
                 cost, outputs, _seen(box, step, reach), _seen(normal, step, reach)
             )
             target, straight = step + move, outputs + jacobian @ move
-            relief = violation - merit.violation(straight)
+            restored = violation - merit.violation(straight)
             rise = merit.gain(straight, outputs) + damping * step @ move
             needed = (
-                (rise + max(float(move @ bend @ move) / 2, 0)) / relief
-                if relief > _SLIGHT**3 * radius
+                (rise + max(float(move @ curvature @ move) / 2, 0)) / restored
+                if restored > _SLIGHT**3 * radius
                 else 0
             )
-            price = max(price, MARKUP * max(float(needed), float(norm(found / merit.weights))))
+            penalty = max(
+                penalty, PENALTY_FACTOR * max(float(needed), float(norm(found / merit.weights)))
+            )
             there = model.value(target)
-            if merit.violation(there) > violation - relief + _SLIGHT**4 * radius:
+            if merit.violation(there) > violation - restored + _SLIGHT**4 * radius:
                 # Follow curved limits: take back what the linear model did not foresee.
                 beyond = np.append(
                     there[: merit.costed], there[merit.costed :] - merit.excess(straight)
@@ -136,9 +140,9 @@ class _Limits:
             gradient, hessian, rows, room = _with_planes(
                 cost, normal, scale, gradient, hessian, rows, room
             )
-        move, pulls = minimum(gradient, hessian, rows, room)
+        move, duals = minimum(gradient, hessian, rows, room)
         sides = np.zeros(len(near))
-        sides[near] = pulls[: np.count_nonzero(near)] / lengths[near] / scale
+        sides[near] = duals[: np.count_nonzero(near)] / lengths[near] / scale
         above, below = np.split(sides, 2)
         return np.clip(normal + scale * move[:n], *box), (above - below) * self._merit.weights
 

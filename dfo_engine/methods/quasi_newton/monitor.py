@@ -17,7 +17,7 @@ _RUNAWAY = 1e30
 _FAR = 1e9
 
 
-class Watch(Screen):
+class Monitor(Screen):
     """A screen that also keeps the latest batches, and stops a run that goes off to infinity."""
 
     def __init__(self, x: Vector, fx: float | None, context: Context) -> None:

@@ -28,7 +28,7 @@ _OUTLIER = 10.0
 _STALE = 3.0
 
 
-class View(NamedTuple):
+class LocalModel(NamedTuple):
     """What the model says of the region, in terms of its unit ball."""
 
     surface: Surface
@@ -38,7 +38,7 @@ class View(NamedTuple):
     hessian: Matrix
     #: By about how much the values in the region differ.
     signal: float
-    #: The best step, what it promises, and the wall that it respects.
+    #: The best step, its predicted reduction, and the hidden constraint that it respects.
     step: Vector
     gain: float
     plane: Plane | None
@@ -49,7 +49,7 @@ class View(NamedTuple):
     to_ball: Matrix
 
 
-class Survey:
+class SampleSet:
     """The evaluations so far, and the one, `here`, that is best as far as the noise allows."""
 
     def __init__(
@@ -60,11 +60,11 @@ class Survey:
         self.noise, self.given = noise, given
         self._measured = math.inf, here.value
         n = len(here.x)
-        self.wall, self._points = HiddenConstraint(n), [here]
+        self.hidden, self._points = HiddenConstraint(n), [here]
         #: How many times the usual number of points the model averages over.
         self.effort = 1
         self._choice, self._turn = Choice(0.05, 1.0), 0
-        self._trail: deque[Vector] = deque(maxlen=self._count)
+        self._path: deque[Vector] = deque(maxlen=self._count)
 
     @property
     def _count(self) -> int:
@@ -81,7 +81,7 @@ class Survey:
         steps = self.region.to_ball(np.array([point.x for point in self._points]) - self.here.x)
         if far := list(itertools.compress(self._points, norm(steps, axis=1) > 1 / _NEAR)):
             self._points, self.here = far, lowest(far)
-        self._trail.clear()
+        self._path.clear()
         self._measured = self.region.size, self.here.value
 
     def recall(self, points: Matrix, values: Vector) -> None:
@@ -91,7 +91,7 @@ class Survey:
             if len(kept) <= self._count and norm(steps[row] - kept, axis=1).min() > _SAME:
                 kept.append(steps[row])
                 self.add(found := [Point(points[row], float(values[row]), np.empty(0))])
-                self.wall.add(found, trials=False)
+                self.hidden.add(found, trials=False)
 
     def evaluate(self, steps: Matrix, purpose: str | list[str]) -> Steps[list[Point]]:
         """Evaluate steps that are given in terms of the ball."""
@@ -100,7 +100,7 @@ class Survey:
         found = yield from sample(
             place(self.here.x + steps @ self.region.axes.T, self._context), purpose, self._context
         )
-        self.wall.add(found, trials="trial" in purpose)
+        self.hidden.add(found, trials="trial" in purpose)
         self.add(found)
         return found
 
@@ -116,14 +116,14 @@ class Survey:
             blocked[short] = other[short] / 2
         return (yield from self.evaluate(np.vstack([ahead, behind]), "difference"))
 
-    def follow_trail(self, goal: float) -> Steps[bool]:
+    def pattern_move(self, goal: float) -> Steps[bool]:
         """Repeat the way from earlier centres, and say whether that leads below `goal`.
 
         They lie on the floor of the valley, which no model finds if it is a crease.
         """
         steps: list[Vector] = []
         reach = 1.0
-        for x in reversed(self._trail):
+        for x in reversed(self._path):
             if (length := float(norm(step := self.region.to_ball(self.here.x - x)))) > reach:
                 steps += [step] if steps else [step, 2 * step]
                 reach = _STALE * length
@@ -134,15 +134,15 @@ class Survey:
         self.move(best)
         return True
 
-    def check_noise(self, view: View, limited: bool) -> Steps[bool]:
+    def check_noise(self, model: LocalModel, limited: bool) -> Steps[bool]:
         """Measure the noise if the figure is stale and matters, and say whether that was so.
 
         A wide fit cannot tell noise from a shape that it fails to follow; close points can.
         """
         size, value = self._measured
         moved = (
-            abs(view.value - value) > _STALE**2 * self.noise
-            and not 1 / _STALE < abs(view.value / (value or math.inf)) < _STALE
+            abs(model.value - value) > _STALE**2 * self.noise
+            and not 1 / _STALE < abs(model.value / (value or math.inf)) < _STALE
         )
         if (self.given and self.noise) or not (
             moved or not 1 / _STALE < self.region.size / size < _STALE
@@ -151,11 +151,11 @@ class Survey:
         if not limited:
             steps, rises, _ = self._nearest()
             free = fit_surface(
-                steps, rises, self.region.hessian, Choice(view.surface.choice.cubic, 0.1), None, 1
+                steps, rises, self.region.hessian, Choice(model.surface.choice.cubic, 0.1), None, 1
             )
-            if free.noise < max(view.signal / _STALE**3, _STALE * self.noise):
+            if free.noise < max(model.signal / _STALE**3, _STALE * self.noise):
                 return False
-        way = self.region.scatter(self.here.x, view.plane, 1, self._context)[0]
+        way = self.region.scatter(self.here.x, model.plane, 1, self._context)[0]
         found = yield from self.evaluate(np.outer(PLACES[1:5] * _SAME * 1.1, way), "noise")
         values = np.array([self.here.value, *(point.value for point in found)])
         if (good := ~np.isnan(values)).sum() > 2:
@@ -163,11 +163,11 @@ class Survey:
                 float(scatter(PLACES[:5][good], values[good] - values[0], k)) for k in (1, 2)
             )
             self.noise = 0.0 if parabola < line / _STALE**3 else line
-        self._measured = self.region.size, view.value
+        self._measured = self.region.size, model.value
         return True
 
-    def view(self) -> View | None:
-        """Move to the lowest point of a fit, and look around; None without enough points."""
+    def model(self) -> LocalModel | None:
+        """Move to the lowest point of a fit, and model the region; None without enough points."""
         region, context = self.region, self._context
         least = min(self._points, key=lambda point: point.value)
         if least.value < self.here.value - 6 * self.noise:
@@ -197,12 +197,12 @@ class Survey:
                 break
             self.move(self._points[rows[near][heights[near].argmin()]])
         x, zero = self.here.x, np.zeros(len(self.here.x))
-        hessian, plane = surface.hessian(zero), self.wall.plane(x, region.units)
+        hessian, plane = surface.hessian(zero), self.hidden.plane(x, region.units)
         step, gain = region.descend(surface, 1.0, x, plane, context)
         signal = gain + float(norm(hessian)) / math.sqrt(len(x)) / 2
         flat = near.sum() > len(x) and not rises[near].any()
         value = self.here.value + surface.offset
-        return View(
+        return LocalModel(
             surface,
             value,
             surface.noise,
@@ -218,7 +218,7 @@ class Survey:
 
     def move(self, point: Point) -> None:
         """Make `point` the centre."""
-        self._trail.append(self.here.x)
+        self._path.append(self.here.x)
         self.here = point
         self._context.iterations += 1
 
