@@ -41,7 +41,36 @@ class DaskEvaluator(Evaluator):
     isolate : {"auto", True, False}, default "auto"
         True evaluates in child processes of the workers, and False in the workers' own threads.
         "auto" takes the threads only for an objective that needs dask's objects, or what has
-        been set up in a worker's modules; see :ref:`isolate`.
+        been set up in a worker's modules.
+
+    Notes
+    -----
+    With "auto", each worker reads the objective's code before the first evaluation, and logs its
+    choice to the logger ``dfo_engine``. It takes the threads in three cases:
+
+    * The objective holds one of dask's objects, such as a ``Semaphore`` or an actor, or only the
+      worker can unpickle it.
+    * Its code names such a class, ``get_worker`` or ``get_client``. With a ``timeout`` it runs in
+      children, with a warning, and moves to the threads if one of those calls fails.
+    * It uses a module whose variables in the worker differ from a fresh child's. With a ``timeout``
+      it runs in children that get a copy of those variables, and a warning names any that cannot
+      be copied.
+
+    This cannot tell a set-up from scratch data that an earlier call left behind, so pass True for
+    an objective that keeps such data and is not thread-safe. In installed packages it sees only
+    numbers, texts and arrays that the code names. Pass False if you have set up any other object
+    there, or state in compiled code, the standard library, NumPy or pandas. A plugin sets up every
+    worker, whereas ``client.run`` misses those that join later.
+
+    In a thread, a crash costs the worker. A time-out frees the slot and, on Linux, kills the
+    programs that the call started, but the call itself gets a ``KeyboardInterrupt`` only when it
+    next runs Python code. Time spent waiting for a ``Semaphore`` counts.
+
+    A worker's ``memory_limit`` and the dashboard do not cover the children. Evaluations of under
+    two seconds share a task, so the dashboard shows fewer tasks than evaluations. A point under
+    which four workers die is a "crash". A worker that cannot load the objective is left out with a
+    warning; if it is the first, the run raises. Pass the client itself and not its
+    ``get_executor()``, on which one crash costs several workers.
 
     Examples
     --------

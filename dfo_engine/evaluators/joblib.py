@@ -16,7 +16,8 @@ class JoblibEvaluator(Evaluator):
     """Evaluate in processes on this machine, which last for the whole run.
 
     Each worker receives the objective once. A time-out or a crash replaces one worker and
-    leaves the others running.
+    leaves the others running. The objective may open a process pool of its own; one that spawns
+    needs the script's ``__main__`` guard, as it does in a serial run.
 
     Parameters
     ----------

@@ -24,13 +24,15 @@ class MLPSurrogate(SobolevRegressor):
 
     The weights minimise the mean squared error of the values, plus the mean squared norm of the
     error of the gradients, plus `alpha` times the squared norm of all weights and biases.
-    Neither the points nor the values are rescaled.
+    Neither the points nor the values are rescaled, and `fit` refuses data so large (about 1e150)
+    that the loss overflows.
 
     Parameters
     ----------
     activation : {"softplus", "silu", "sigmoid"}, default="softplus"
         The function ``phi``. The first two start from He's random weights, the sigmoid from
-        Glorot's.
+        Glorot's. SiLU and the sigmoid are the standard ones, with ``exp(-x)`` where the paper's
+        table prints ``exp(x)``.
     sobolev : bool, default=True
         Whether to learn from the gradients given to `fit`.
     width : int, optional

@@ -21,7 +21,8 @@ def fit_names(collection: str | None = None) -> list[str]:
     Parameters
     ----------
     collection : {"nist", "more-wild", "ode"}, optional
-        By default, all three.
+        NIST's regressions from both starts, the problems of Moré and Wild, or differential
+        equations with synthetic data, from a rough start and a better one. By default, all three.
 
     Returns
     -------

@@ -1,6 +1,6 @@
 """Twelve calibrations of differential equations, each from a rough start and a better one.
 
-The equations are textbook models. The parameters, the noise and the starts are made up.
+The equations are textbook models. The parameters, the data and the starts are synthetic.
 """
 
 import math

@@ -1,4 +1,27 @@
-"""The solvers that users already have, by name, with settings: ``"cobyqa/units/radius=0.5"``."""
+"""The solvers that users already have, by name, with settings: ``"cobyqa/units/radius=0.5"``.
+
+A peer's tolerances are tight enough not to end a run that still makes progress, so its cost to the
+stop is more than a user would pay. It gets the wrapper that a careful user would write, in which a
+failed point does not derail it. The adapters in this package's modules say what each peer runs, and
+their keywords are its settings:
+
+units       Work in units of the start; a zero has the unit 1.
+log         The same, but in the logarithm of each variable that has a positive lower bound.
+retry       Run a failed point again, at most twice, nudged by one rounding error.
+repel       See a failure as the worst value so far, and not as the best.
+radius=R    The size of the first steps.
+final=R     The last radius.
+step=H      The relative step of the differences.
+central     Take central differences.
+one-round   Put each point and its stencil in one batch.
+jac         SciPy's ``x_scale="jac"``.
+noise       The library's own option for noisy functions.
+scaled      Under constraints, measure f and each output in units of its first value or its limits.
+slope       For SLSQP, measure f in units of the norm of its first gradient.
+cube        For several starts, map the box to the unit cube.
+screened    Restart from the best of every 16 Sobol points, and not from each.
+tol=T       The ``ftol`` of a restarted ``trf``.
+"""
 
 import inspect
 import math
