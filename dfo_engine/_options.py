@@ -24,6 +24,10 @@ class Options:
     residuals: bool = False
     sigma: Any = None
     absolute_sigma: bool = False
+    errors: str = "independent"
+    priors: Any = None
+    uncertainty: str = "linear"
+    outputs: bool = False
     loss: Any = "linear"
     f_scale: float = 1.0
 
@@ -72,14 +76,30 @@ class Options:
             raise ValueError(
                 "verify_journal is True, but there is no journal; give journal a path."
             )
-        if not self.residuals and (
-            self.sigma is not None or self.loss != "linear" or self.absolute_sigma
+        for name in () if self.residuals else _OF_A_FIT:
+            value, default = getattr(self, name), getattr(Options, name)
+            if not (value is None if default is None else value == default):
+                raise ValueError(f"{name} applies to a fit; pass residuals=True as well.")
+        if self.uncertainty == "posterior" and self.f_target is not None:
+            raise ValueError(
+                'uncertainty is "posterior", which needs the minimum; leave f_target out.'
+            )
+        given = self.sigma.values() if isinstance(self.sigma, Mapping) else [self.sigma]
+        if any(isinstance(each, str) for each in given) and (
+            self.noise or self.f_target is not None
         ):
-            raise ValueError("sigma and loss apply to a fit; pass residuals=True as well.")
+            raise ValueError(
+                "noise and f_target refer to weighted residuals, whose weights are not known while "
+                "sigma is to be estimated; leave them out."
+            )
 
 
+_OF_A_FIT = ("sigma", "absolute_sigma", "errors", "priors", "uncertainty", "outputs", "loss")
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "absolute_sigma": (True, False),
+    "errors": ("independent", "autocorrelated"),
+    "uncertainty": ("linear", "posterior"),
+    "outputs": (True, False),
     "on_error": ("skip", "raise"),
     "verify_journal": (True, False),
     "progress": (True, False, None),

@@ -3,6 +3,7 @@
 import math
 import numbers
 import reprlib
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -14,6 +15,8 @@ from dfo_engine._types import Vector
 Kind: TypeAlias = Literal["ok", "non-finite", "error", "timeout", "crash"]
 #: What an evaluation gave beside its value: fun's outputs and each nonlinear constraint, by label.
 Reading: TypeAlias = dict[str, float | Vector]
+#: What a fit's objective gave: an array, one for each series by name, or a number if it failed.
+Residuals: TypeAlias = float | NDArray[Any] | dict[str, Any]
 #: The label of outputs that have no names, and how that of an entry of ``constraints`` begins.
 OUTPUTS, CONSTRAINT = "outputs", "constraints["
 
@@ -23,7 +26,7 @@ class Outcome(NamedTuple):
 
     #: What the objective returned, infinities included; NaN if it did not return. Residuals keep
     #: their shape, may be complex, and are "ok" until the engine has looked at them.
-    value: float | Vector
+    value: Any
     kind: Kind = "ok"
     #: Seconds spent in the objective; NaN if nobody measured it.
     duration: float = math.nan
@@ -38,10 +41,10 @@ class Outcome(NamedTuple):
 
 
 def returned(
-    value: float | Vector, duration: float = math.nan, outputs: Reading | None = None
+    value: Residuals, duration: float = math.nan, outputs: Reading | None = None
 ) -> Outcome:
     """Return the outcome of an evaluation that gave a number or a vector."""
-    if isinstance(value, np.ndarray) or math.isfinite(value):
+    if isinstance(value, np.ndarray | dict) or math.isfinite(value):
         return Outcome(value, "ok", duration, outputs=outputs)
     return Outcome(value, "non-finite", duration, f"fun returned {value}")
 
@@ -73,7 +76,10 @@ def as_number(value: object, source: str = "fun returned") -> float:
 
 def _hint(value: object) -> str:
     is_pair = isinstance(value, tuple) and len(value) == 2
-    return " If the second entry holds outputs to limit, pass output_bounds." * is_pair
+    return (
+        " If the second entry holds outputs, pass output_bounds, or in a fit outputs=True."
+        * is_pair
+    )
 
 
 def as_outputs(value: object, source: str = "fun returned") -> float | Vector:
@@ -82,16 +88,34 @@ def as_outputs(value: object, source: str = "fun returned") -> float | Vector:
     return array.ravel() if array.ndim else float(array)
 
 
-def as_residuals(value: object, source: str = "fun returned") -> float | NDArray[Any]:
-    """Convert residuals to a new array of their shape, real or complex; a number stays one."""
+def as_residuals(value: object, source: str = "fun returned") -> Residuals:
+    """Convert residuals to a new array of their shape, real or complex; a number stays one.
+
+    Named series become a dict of such arrays.
+    """
+    if isinstance(value, Mapping):
+        return {
+            str(name): _as_array(each, f"{source}, for the series {name!r},", or_complex=True)
+            for name, each in value.items()
+        }
     array = _as_array(value, source, or_complex=True)
     return array if array.ndim else float(array)
 
 
-def flatten(residuals: float | NDArray[Any], as_complex: bool = False) -> Vector:
+def flatten(residuals: Residuals, as_complex: bool = False) -> Vector:
     """Return residuals as a real vector: of complex ones, the real parts and then the imaginary."""
+    if isinstance(residuals, dict):
+        return np.concatenate([[], *map(flatten, residuals.values())])
     flat = np.ravel(residuals)
     return np.concatenate([flat.real, flat.imag]) if as_complex or np.iscomplexobj(flat) else flat
+
+
+def has_failed(residuals: Residuals) -> bool:
+    """Say whether residuals are no more than a mark of failure, which may be of any length."""
+    series = residuals.values() if isinstance(residuals, dict) else ()
+    is_marked = any(not each.ndim and not np.isfinite(each) for each in series)
+    flat = flatten(residuals)
+    return is_marked or (bool(len(flat)) and not np.isfinite(flat).any())
 
 
 def _as_array(value: object, source: str, *, or_complex: bool) -> NDArray[Any]:

@@ -153,9 +153,12 @@ class TestShapeOfSigma:
         fit = least_squares(self.table, [1], sigma=[np.ma.array([1, 1], mask=[1, 0])] * 4)
         assert fit.x[0] == pytest.approx(9) and fit.dof == 3
 
+    def test_a_square_one_must_be_a_covariance_matrix(self):
+        with pytest.raises(ValueError, match=r"means a covariance matrix.*positive definite"):
+            least_squares(self.table, [1], sigma=np.ones((8, 8)))
+
     @pytest.mark.parametrize(
-        ("shape", "advice"),
-        [((2, 4), "Pass sigma.T"), ((2, 2, 2), "the shape of the"), ((8, 8), "covariance matrix")],
+        ("shape", "advice"), [((2, 4), "Pass sigma.T"), ((2, 2, 2), "the shape of the")]
     )
     def test_another_is_refused(self, shape, advice):
         with pytest.raises(ValueError, match=rf"sigma has shape .* of shape \(4, 2\).*{advice}"):

@@ -17,11 +17,11 @@ from dfo_engine._types import Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.progress import Bar, progress_bar
 from dfo_engine.engine.run import Run
-from dfo_engine.engine.scorer import TurnedComplex
 from dfo_engine.engine.verify import verify
 from dfo_engine.evaluators._objective import describe
 from dfo_engine.evaluators.base import Pool
 from dfo_engine.evaluators.resolve import resolve_evaluator
+from dfo_engine.fit.layout import TurnedComplex
 from dfo_engine.journal.problem import Problem
 from dfo_engine.results.series import Series
 from dfo_engine.space.constraints import WrongLimits
@@ -123,9 +123,9 @@ class Driver:
                 returned = Outcome(math.nan, "error", returned.duration, describe(error), "", error)
             except WrongLimits as error:
                 refusals.append(error)
-                run.set_aside(row, *run.scorer.score(returned))
+                run.set_aside(row, *run.scorer.score(points[row], returned))
                 continue
-            outcome, kept = run.scorer.score(returned)
+            outcome, kept = run.scorer.score(points[row], returned)
             if outcome.kind == "ok":
                 run.record(row, outcome, kept)
             else:

@@ -1,7 +1,7 @@
 """The ask-and-tell interface."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,8 +40,12 @@ class Optimizer:
         x0: ArrayLike | Mapping[str, float],
         *,
         residuals: bool = False,
-        sigma: ArrayLike | None = None,
+        sigma: ArrayLike | str | Mapping[str, Any] | None = None,
         absolute_sigma: bool = False,
+        errors: Literal["independent", "autocorrelated"] = "independent",
+        priors: Mapping[Any, Any] | None = None,
+        uncertainty: Literal["linear", "posterior"] = "linear",
+        outputs: bool = False,
         loss: str | Callable[..., Any] = "linear",
         f_scale: float = 1.0,
         method: Any = None,
@@ -81,11 +85,12 @@ class Optimizer:
     def tell(self, values: Iterable[Any], outputs: Iterable[Any] | None = None) -> None:
         """Give the values of the points of `ask`, in their order; NaN for one that failed.
 
-        In a fit each value is an array of residuals, real or complex. One with a NaN in it has
-        failed, unless `sigma` leaves that datum out.
+        In a fit each value is an array of residuals, real or complex, or a dict of them. One with
+        a NaN in it has failed, unless `sigma` leaves that datum out.
 
-        With ``output_bounds``, give either the pairs ``(value, outputs)`` as `values`, or the
-        values and then a row of `outputs` for each point. Nonlinear constraints are called here.
+        With ``outputs`` or ``output_bounds``, give the pairs ``(value, outputs)`` as `values`, or
+        the values and then a row of `outputs` for each point. Nonlinear constraints are called
+        here.
         """
         self._require_running("tell")
         if isinstance(values, dict | set | frozenset):
@@ -100,15 +105,15 @@ class Optimizer:
             )
         if outputs is not None:
             values = self._paired(values, outputs)
-        sources = [f"values[{k}] of tell is" for k in range(count)]
-        outcomes = list(map(self._outcome, range(count), self._run.ask(), values, sources))
+        points, sources = self._run.ask(), [f"values[{k}] of tell is" for k in range(count)]
+        outcomes = list(map(self._outcome, range(count), points, values, sources))
         self._run.scorer.check(
             (f"point {k} of tell has" if each.outputs else sources[k], each)
             for k, each in enumerate(outcomes)
         )
         try:
             for row, outcome in enumerate(outcomes):
-                self._run.record(row, *self._run.scorer.score(outcome))
+                self._run.record(row, *self._run.scorer.score(points[row], outcome))
             self._run.proceed()
         except BaseException as error:  # the method's generator cannot be resumed
             self._run.interrupt(error)
@@ -132,7 +137,7 @@ class Optimizer:
         constraints = self._run.constraints
         if constraints is None or constraints.form is None:
             raise ValueError(
-                "tell got outputs, which have no limits; give Optimizer output_bounds."
+                "tell got outputs; give Optimizer output_bounds, or in a fit outputs=True."
             )
         if isinstance(outputs, Mapping):  # a column for each name
             rows = zip(*outputs.values(), strict=False)

@@ -13,7 +13,6 @@ from dfo_engine.journal.file import Journal, SecondWriter
 from dfo_engine.journal.lines import Record
 from dfo_engine.journal.problem import Problem
 from dfo_engine.methods.trust.endings import FAILING
-from dfo_engine.results.fit import Jacobian
 from dfo_engine.results.history import Entry
 from dfo_engine.results.setting import Setting
 
@@ -120,13 +119,14 @@ class Recorder:
             lines[-1] |= self._unsteady(files=True)
         self._write(*lines)
 
-    def end(self, result: Any, jacobian: Jacobian | None, verdict: dict[str, Any]) -> None:
-        """Note how the run ended, unless the file says so already, and release it."""
+    def end(self, result: Any, more: dict[str, Any]) -> None:
+        """Note how the run ended, with `more` fields, unless the file says so; then release it."""
         try:
-            fields = journal_format.end_fields(result, self._problem.data(), jacobian, verdict)
+            fields = journal_format.end_fields(result, self._problem.data()) | more
             is_new = any(self._end.get(name) != fields[name] for name in ("status", "x"))
             is_new |= self._end.get("minima") != fields.get("minima")
-            if is_new or (verdict and self._setting is not None):
+            is_new |= "posterior" in more and self._end.get("posterior") != more["posterior"]
+            if is_new or ("tolerance" in more and self._setting is not None):
                 # Not files: one that the first evaluation left alone was edited by the user.
                 self._write(fields | self._unsteady(files=False))
         finally:

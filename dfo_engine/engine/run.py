@@ -17,23 +17,23 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.open_batch import OpenBatch
 from dfo_engine.engine.recorder import Recorder
-from dfo_engine.engine.reporter import Reporter
 from dfo_engine.engine.scorer import Scorer
+from dfo_engine.engine.stages import Stages
 from dfo_engine.engine.stopping import StopRules
 from dfo_engine.evaluators._wrappers import Keyed, Measured, VectorValued
 from dfo_engine.fit.misfit import Misfit
 from dfo_engine.journal.file import Journal
-from dfo_engine.journal.lines import Record, header_fields, weights_fields
+from dfo_engine.journal.lines import Record, fit_fields, header_fields, weights_fields
 from dfo_engine.journal.problem import Problem
-from dfo_engine.multistart.interleaver import Interleaver
 from dfo_engine.results.feasibility import ConstrainedLedger
+from dfo_engine.results.fit import describe_fit, with_bounds
 from dfo_engine.results.history import Entry
 from dfo_engine.results.ledger import Ledger
 from dfo_engine.results.outputs import Outputs
-from dfo_engine.results.series import Series
+from dfo_engine.results.series import Series, layout_of
 from dfo_engine.results.setting import Setting
 from dfo_engine.search.repeats import Repeats
-from dfo_engine.search.runner import Request, Runner
+from dfo_engine.search.runner import Request
 from dfo_engine.space.constraint_arguments import read_constraints
 from dfo_engine.space.grid import Grid
 from dfo_engine.space.search_space import SearchSpace
@@ -56,36 +56,34 @@ class Run:
         grid: Grid | None = None,
         series: Sequence[Series] = (),
     ) -> None:
+        limited = {} if options.outputs and options.output_bounds is None else options.output_bounds
+        self.constraints = limits = read_constraints(limited, options.constraints)
+        self._space = space = SearchSpace(
+            x0, options.bounds, options.x_scale, options.log, names, grid, limits, options.priors
+        )
         misfit = None
         if options.residuals:
-            misfit = Misfit(options.sigma, options.loss, options.f_scale, options.absolute_sigma)
-        self.constraints = limits = read_constraints(options.output_bounds, options.constraints)
-        self._space = space = SearchSpace(
-            x0, options.bounds, options.x_scale, options.log, names, grid, limits
-        )
+            weights = (options.sigma, options.loss, options.f_scale, options.absolute_sigma)
+            misfit = Misfit(*weights, options.errors, space.priors, layout_of(series))
         self.names, names = space.names, space.names.listed
         self._setting = Setting(space.lower, space.upper, space.log, series, limits)
         has_repeats = grid is not None and grid.is_coarse and not grid.repeats
         self._repeats = Repeats() if has_repeats else None
         self._misfit, self._problem = misfit, problem or Problem()
         self._workers = 1 if options.workers is None else _checks.count("workers", options.workers)
-        n = int(space.free.sum())
-        loss = None if misfit is None else misfit.loss
-        one, starts = Runner(space, options, self._workers, loss, limits), options.starts
-        self._runner = one if starts is None else Interleaver(one, starts, self._workers, limits)
-        #: How many searches there are to be.
-        self.searches = self._runner.count if isinstance(self._runner, Interleaver) else 1
-        self.rules = StopRules(options, n, self._workers, self.searches)
         books = (space.x0, names, misfit, None if misfit is None else Outputs())
         self.ledger = Ledger(*books)
         if limits is not None:
             self.ledger = ConstrainedLedger(*books, limits, judges_rows=space.polytope is None)
             self._problem.include(limits.functions)
         self.scorer = Scorer(self.ledger, limits)
-        self._reporter = Reporter(self.ledger, self._runner, space, self._setting)
+        self._stages = Stages(options, space, self._workers, self.ledger, self.scorer, limits)
+        #: How many searches there are to be.
+        self.searches = self._stages.searches
+        self.rules = StopRules(options, int(space.free.sum()), self._workers, self.searches)
         #: Why the run ended, once it has.
         self.ending: Ending | None = None
-        self._earlier_time = 0.0
+        self._earlier_time, self._n_from_journal = 0.0, 0
 
         #: The number of the open batch in its segment, and its points with a grid's repeats.
         self._number, self._asked = 0, np.empty((0, len(space.x0)))
@@ -126,7 +124,7 @@ class Run:
             is_fit=misfit is not None,
             paired=limits.form is not None,
             wanted=limits.limited if limits.form == "dict" else None,
-            left_out=None if misfit is None else misfit.missing,
+            left_out=None if misfit is None else misfit.may_be_missing(),
         )
 
     def ask(self) -> Matrix:
@@ -137,7 +135,7 @@ class Run:
         """Return the seeds for some places in the history, or else for the rows of `ask`."""
         if places is None:
             places = self._batch.places(len(self.ledger.entries), self._batch.pending)
-        return seeds_at(self._runner.seed, places)
+        return seeds_at(self._stages.seed, places)
 
     def successes(self) -> Iterator[tuple[int, Vector, Entry]]:
         """Yield the place, point and entry of each success, those of the open batch included."""
@@ -192,10 +190,12 @@ class Run:
         self.ending = ending
         if self._recorder is not None:
             self._absorb(self._recorder.abandon())
-        self.ending = ending = self._reporter.settle(ending)
+        self.ending = ending = self._stages.settle(ending)
         if self._recorder is not None:
-            result, jacobian = self._reporter.plain(ending), self._reporter.jacobian(ending)
-            self._recorder.end(result, jacobian, self.ledger.verdict())
+            more = self.ledger.verdict()
+            if self._misfit is not None:
+                more |= fit_fields(self._misfit, self._stages.jacobian(), self._stages.posterior())
+            self._recorder.end(self._stages.result(ending), more)
 
     def release(self) -> None:
         """Let go of the journal without writing to it."""
@@ -204,20 +204,23 @@ class Run:
 
     def result(self) -> OptimizeResult:
         """Return the result; before the end, its ``status`` is None."""
-        return self._reporter.whole(self.ending)
-
-    def _review(self) -> None:
-        limits = self._runner.context.limits
-        self.ledger.review(None if limits is None else limits.tolerance)
+        space, stages = self._space, self._stages
+        more = {"n_from_journal": self._n_from_journal, **self._setting.of_result()}
+        result = stages.result(self.ending, **more)
+        if self._misfit is None:
+            return result
+        fit = with_bounds(result, space.x0, space.lower, space.upper)
+        return describe_fit(fit, self.ledger, stages.jacobian(), stages.posterior())
 
     def _advance(self, answers: list[Entry] | None) -> None:
         """Run the method until it asks for a point that the journal does not hold."""
         while self.ending is None:
-            before = self._runner.iterations
-            answer = self._send(answers)
-            self._review()
-            if self._runner.iterations > before and not self._replaying():
-                answer = self.rules.from_callback(self.ledger, self._runner.iterations) or answer
+            before = self._stages.iterations
+            if answers is not None and self._repeats is not None:
+                answers = self._repeats.complete(answers)
+            answer = self._stages.send(self._asked, answers)
+            if self._stages.iterations > before and not self._replaying():
+                answer = self.rules.from_callback(self.ledger, self._stages.iterations) or answer
             if isinstance(answer, Request):
                 self._asked = answer.points
                 answer = answer if self._repeats is None else self._repeats.new_in(answer)
@@ -227,7 +230,7 @@ class Run:
                 answers = []
             elif not self._open_batch(answer):
                 how = "the run carries on from the best of them"
-                if isinstance(self._runner, Interleaver):
+                if self._stages.has_starts:
                     how = "the searches begin again, paying only for points that it does not hold"
                 warn(
                     "The journal was written with other options, workers or library versions. "
@@ -239,14 +242,6 @@ class Run:
                 return
             else:
                 answers = self._close_batch()
-
-    def _send(self, answers: list[Entry] | None) -> Request | Ending:
-        """Give the method the values of its last batch, NaN for each failure."""
-        if answers is None:
-            return self._runner.send(None)
-        if self._repeats is not None:
-            answers = self._repeats.complete(answers)
-        return self._runner.send(*self.scorer.answers(self._asked, answers))
 
     def _replaying(self) -> bool:
         """Say whether the run is known to have gone on from here, so that nothing may stop it."""
@@ -290,7 +285,7 @@ class Run:
         self._batch.finished = {}
         # Replayed points match this run's, so they too are within the bounds.
         self.ledger.add(points, entries)
-        self._review()
+        self._stages.review()
 
     def _resume(self, journal: Journal) -> None:
         """Take up the journal's earlier segments, and start where its last one started."""
@@ -304,12 +299,12 @@ class Run:
         self._recorder = recorder = Recorder(journal, weights, self._setting, self._problem)
         self._absorb(recorder.earlier)
         self._recall()
-        self._earlier_time, self._reporter.n_from_journal = recorder.time, recorder.count
+        self._earlier_time, self._n_from_journal = recorder.time, recorder.count
         start = recorder.start
         if recorder.broke_down or (start is not None and not self._space.contains(start[0])):
             self._restart()
         elif start is not None:
-            self._runner.start(*self.scorer.known(start))
+            self._stages.start(start)
 
     def _restart(self) -> None:
         """Keep every record, and start the method again from the best point."""
@@ -319,7 +314,7 @@ class Run:
         self._recall()
         start = (ledger.best_x, ledger.best_fun) if ledger.best_fun < math.inf else None
         self._recorder.restart(start)
-        self._runner.start(*self.scorer.known(start))
+        self._stages.start(start)
         self._number = 0
         if (ending := self.rules.from_values(ledger, None)) is not None:
             self.end(ending)
@@ -337,4 +332,4 @@ class Run:
                 x = self._space.grid.nearest(x[None])[0]  # what an earlier release really ran
             self.ledger.add(x[None], [entry], eligible=self._space.contains(x))
             self.ledger.streak = 0
-        self._review()
+        self._stages.review()

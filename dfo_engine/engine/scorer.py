@@ -6,22 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfo_engine._outcome import Outcome, flatten
+from dfo_engine._outcome import Outcome, flatten, has_failed
 from dfo_engine._types import Matrix, Vector
+from dfo_engine.fit.layout import Layout
 from dfo_engine.results.history import Entry
 from dfo_engine.results.ledger import Ledger
 from dfo_engine.space.constraints import Constraints
-
-
-class TurnedComplex(TypeError):
-    """Residuals that were real are complex at one point, as the root of a negative number is."""
 
 
 class Answers(NamedTuple):
     """A row for each point, all NaN where it failed."""
 
     values: Vector
-    #: In a fit, the weighted residuals.
+    #: In a fit, the weighted residuals, and then those of the priors.
     residuals: Matrix | None
     #: Under constraints, their values.
     limited: Matrix | None
@@ -35,43 +32,39 @@ class Scorer:
 
     def check(self, outcomes: Iterable[tuple[str, Outcome]]) -> None:
         """Raise if an outcome, given with the words for its source, is of another shape."""
-        kept = self._ledger.outputs
-        size, is_complex = (None, False) if kept is None else (kept.size, kept.is_complex)
+        layout = None if self._ledger.outputs is None else self._ledger.outputs.layout
         for source, outcome in outcomes:
-            value = outcome.value
-            if self._misfit is not None and not _is_failure(value):
-                if np.iscomplexobj(value) and size is not None and not is_complex:
-                    raise TurnedComplex(
-                        f"{source} complex residuals, after real ones at another point. Return "
-                        "NaN where the model is not defined, or complex numbers at every point."
-                    )
-                is_complex |= np.iscomplexobj(value)
-                self._misfit.check(value, size, source, is_complex=is_complex)
-                size = np.size(value) * (1 + is_complex)
+            if self._misfit is not None and not has_failed(outcome.value):
+                layout = self._misfit.check(outcome.value, layout, source)
             if self._constraints is not None and outcome.outputs is not None:
                 self._constraints.check(outcome.outputs, source)
 
     def would_turn_complex(self, outcome: Outcome) -> bool:
         """Say whether these are complex residuals, in a fit that has kept none of either kind."""
         kept = self._ledger.outputs
-        return kept is not None and kept.size is None and np.iscomplexobj(outcome.value)
+        is_open = kept is not None and kept.layout is None
+        return is_open and any(part.is_complex for part in Layout.of(outcome.value).parts)
 
-    def score(self, outcome: Outcome) -> tuple[Outcome, int | None]:
+    def score(self, x: Vector, outcome: Outcome) -> tuple[Outcome, int | None]:
         """Return a checked outcome with one number as its value, and the row of its residuals."""
         value, outputs, reading = outcome.value, self._ledger.outputs, outcome.outputs
         if self._constraints and reading and (reason := self._constraints.failure(reading)):
             return Outcome(math.nan, "non-finite", outcome.duration, reason, outputs=reading), None
-        if self._misfit is None or outputs is None or not isinstance(value, np.ndarray):
+        if self._misfit is None or outputs is None or not isinstance(value, np.ndarray | dict):
             return outcome, None
-        if _is_failure(value):  # of any length
-            reason = f"fun returned {value.flat[0]} as residual 0"
+        if has_failed(value):
+            flat = flatten(value)
+            reason = f"fun returned {flat[(k := np.argmin(np.isfinite(flat)))]} as residual {k}"
             return Outcome(math.nan, "non-finite", outcome.duration, reason, outputs=reading), None
-        outputs.is_complex |= np.iscomplexobj(value)
-        residuals = flatten(value, outputs.is_complex)
-        return self._misfit.score(outcome._replace(value=residuals)), outputs.add(residuals)
+        outputs.layout = outputs.layout or Layout.of(value)
+        self._misfit.settle(outputs.layout)
+        residuals = outputs.layout.flatten(value)
+        return self._misfit.score(outcome._replace(value=residuals), x), outputs.add(residuals)
 
     def answers(self, points: Matrix, entries: Sequence[Entry]) -> Answers:
         """Return what a method is told of some evaluations."""
+        if self._misfit is not None and self._misfit.adapts:
+            entries = list(map(self._ledger.rescored, points, entries))
         values = np.array([e.fun if e.outcome == "ok" else math.nan for e in entries])
         residuals = limited = None
         if self._constraints is not None:
@@ -80,8 +73,8 @@ class Scorer:
             values[np.isnan(limited).any(axis=1)] = math.nan
             limited[np.isnan(values)] = math.nan
         if self._misfit is not None:
-            rows = (None if math.isnan(f) else e.row for f, e in zip(values, entries, strict=True))
-            residuals = np.array(list(map(self._ledger.residuals, rows)))
+            rows = (None if math.isnan(f) else e for f, e in zip(values, entries, strict=True))
+            residuals = np.array(list(map(self._ledger.stacked, points, rows)))
         return Answers(values, residuals, limited)
 
     def known(
@@ -97,7 +90,3 @@ class Scorer:
             return None, None, None
         residuals, limited = (None if table is None else table[0] for table in tables)
         return (start[0], entry.fun), residuals, limited
-
-
-def _is_failure(residuals: float | Vector) -> bool:
-    return bool(np.size(residuals)) and not np.isfinite(residuals).any()

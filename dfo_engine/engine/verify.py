@@ -5,10 +5,11 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from dfo_engine._outcome import Outcome, flatten
+from dfo_engine._outcome import Outcome
 from dfo_engine._types import Vector
 from dfo_engine.engine.run import Run
 from dfo_engine.evaluators.base import Pool
+from dfo_engine.fit.layout import Layout
 from dfo_engine.journal.lines import JournalError
 from dfo_engine.results.feasibility import ConstrainedLedger
 from dfo_engine.results.history import Entry
@@ -54,13 +55,17 @@ def _require_same(
         deviations, change = _SCALAR_DEVIATIONS, f"gave {old.fun!r} and now gives {new.value!r}"
     else:
         before, start = ledger.residuals(old.row), ledger.residuals(first.row)
-        now = flatten(new.value, ledger.outputs is not None and ledger.outputs.is_complex)
-        if len(now) != len(before):
+        layout = ledger.misfit.layout
+        assert layout is not None
+        try:
+            layout.require(Layout.of(new.value), "fun now returns")
+        except (TypeError, ValueError) as error:
             raise JournalError(
-                f"The journal {path} is another problem's: it has {len(before)} residuals, not "
-                f"{len(now)}. Give journal another path."
-            )
-        counted, deviations = ~ledger.misfit.left_out(len(now)), _FIT_DEVIATIONS
+                f"The journal {path} is another problem's: it has {len(before)} residuals, in "
+                "another form or number than fun now returns. Give journal another path."
+            ) from error
+        now = layout.flatten(new.value)
+        counted, deviations = ~ledger.misfit.left_out, _FIT_DEVIATIONS
         before, start, now = before[counted], start[counted], ledger.misfit.weigh(now)[counted]
         change = f"gave residuals that differ from today's by {_size(now - before):.3g} (rms)"
     allowed = deviations * noise + _OF_VALUE * _size(before) + _OF_FIRST * _size(start)

@@ -9,7 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from dfo_engine._outcome import OUTPUTS, Reading, as_number, as_outputs, as_residuals, flatten
+from dfo_engine._outcome import (
+    OUTPUTS,
+    Reading,
+    Residuals,
+    as_number,
+    as_outputs,
+    as_residuals,
+    flatten,
+    has_failed,
+)
 from dfo_engine._types import Mask, Vector
 
 
@@ -55,7 +64,8 @@ class Measured(Wrapper):
     """An objective and its nonlinear constraints, as one function that gives (value, reading).
 
     `functions` has each constraint's function and arguments by label. With `paired`, `fun`
-    returns outputs beside its value: a dict if `wanted` names some, and otherwise numbers.
+    returns outputs beside its value: a dict if `wanted` names some, numbers if it is None, and
+    either if it is empty.
     `left_out` marks the data of a fit whose residuals need not be finite.
     """
 
@@ -73,7 +83,7 @@ class Measured(Wrapper):
         self._is_fit, self._paired, self._wanted = is_fit, paired, wanted
         self._left_out = left_out
 
-    def __call__(self, x: Vector, *args: Any) -> tuple[float | Vector, Reading | None]:
+    def __call__(self, x: Vector, *args: Any) -> tuple[Residuals, Reading | None]:
         value, reading = self.split(self.fun(x.copy(), *args), "fun returned")
         return value, None if reading is None else reading | self.constraints_at(x)
 
@@ -84,28 +94,28 @@ class Measured(Wrapper):
             for label, (function, args) in self._functions.items()
         }
 
-    def split(self, returned: Any, source: str) -> tuple[float | Vector, Reading | None]:
+    def split(self, returned: Any, source: str) -> tuple[Residuals, Reading | None]:
         """Return the value and the outputs in what `fun` returned; None if the value failed."""
         read = as_residuals if self._is_fit else as_number
         is_pair = self._paired and isinstance(returned, tuple | list) and len(returned) == 2
         if self._paired and not is_pair and not _is_failure(returned):
             raise TypeError(
-                f"{source} {reprlib.repr(returned)}; with output_bounds it must be the pair "
-                f"({'residuals' if self._is_fit else 'value'}, outputs), or NaN where the "
+                f"{source} {reprlib.repr(returned)}; with outputs or output_bounds it must be the "
+                f"pair ({'residuals' if self._is_fit else 'value'}, outputs), or NaN where the "
                 "evaluation fails. Put several outputs in one list, array or dict."
             )
         if self._paired and not is_pair:
             return math.nan, None
         value = read(returned[0] if is_pair else returned, source)
         usable = np.isfinite(flatten(value))
-        if self._left_out is not None and np.isfinite(value).any():
+        if self._left_out is not None and not has_failed(value):
             usable |= np.resize(self._left_out, len(usable))  # for both parts of a complex datum
         if not usable.all():
             return value, None
         return value, self._read(returned[1], f"{source} the outputs") if is_pair else {}
 
     def _read(self, outputs: Any, source: str) -> Reading:
-        if self._wanted is None:
+        if self._wanted is None or not (self._wanted or hasattr(outputs, "items")):
             if isinstance(outputs, Mapping):
                 raise TypeError(
                     f"{source} as a dict, so output_bounds must be one too, such as "
@@ -131,6 +141,5 @@ class Measured(Wrapper):
 
 def _is_failure(returned: Any) -> bool:
     with suppress(TypeError):
-        numbers = as_residuals(returned)
-        return bool(np.size(numbers)) and not np.isfinite(numbers).any()
+        return has_failed(as_residuals(returned))
     return False

@@ -46,7 +46,13 @@ class Loss:
         #: How many residuals are always exactly 0, since sigma leaves their data out. A complex
         #: datum counts twice, so this is final only once a point has been evaluated.
         self.left_out = 0
+        #: How many residuals, at the end, are those of priors. They are never outliers.
+        self.priors = 0
         self._given = loss
+
+    def of_data(self) -> "Loss":
+        """Return this loss for a vector that has no priors."""
+        return Loss(self._given, self.f_scale)
 
     def __call__(self, residuals: Vector) -> float:
         """Return the cost; it is not finite if a residual is not, or on overflow."""
@@ -101,4 +107,7 @@ class Loss:
                 f"loss returned an array of shape {found.shape}; it must return rho(z) and its "
                 f"first two derivatives, in shape {(3, len(residuals))}."
             )
+        if self.priors:
+            own = (residuals[-self.priors :] / self.f_scale) ** 2
+            found = np.hstack([found[:, : -self.priors], _SMOOTH["linear"](own)])
         return found

@@ -5,10 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
-from scipy.special import ndtri
 
 from dfo_engine._types import Mask, Matrix, Vector
+from dfo_engine.fit.diagnostics import diagnose
 from dfo_engine.fit.misfit import Misfit
+from dfo_engine.fit.variance import (
+    Component,
+    components_of,
+    next_scales,
+    pseudo_residuals,
+    redundancy,
+)
 
 #: How the flag of a parameter in an undetermined group begins.
 TOGETHER = "only determined together with "
@@ -23,6 +30,50 @@ _INVOLVED = 1e-3
 _DEPENDENT = 1e-5
 # A parameter that acts through a constraint alone is scaled as if it had this share of the effect.
 _LEAST_EFFECT = 1e-3
+# A residual is known to no better than this share of the terms from which it is computed.
+_ROUNDING = 1e-12
+# New weights need a new search if they move the fit by this many standard errors, or change one
+# against another by this factor, which the last search's test of convergence did not allow for.
+_SHIFT, _CHANGE = 0.2, 3.0
+
+
+class Jacobian(NamedTuple):
+    """The derivatives of the weighted residuals, the priors' last, by the user's variables."""
+
+    matrix: Matrix
+    #: The error in ``matrix @ step`` is about as long as ``error @ step``.
+    error: Matrix
+    #: Whether it was measured where the run converged.
+    at_solution: bool
+    #: The gradients of the active constraints, if the method gave them.
+    normals: Matrix | None = None
+
+    def scaled(self, factors: Vector) -> "Jacobian":
+        """Return it for residuals that are multiplied by `factors`."""
+        matrix = self.matrix * factors[:, None]
+        old, new = (np.linalg.norm(each, axis=0) for each in (self.matrix, matrix))
+        growth = np.divide(new, old, out=np.full(len(old), factors.max()), where=old > 0)
+        return self._replace(matrix=matrix, error=self.error * growth)
+
+
+class Linearised(NamedTuple):
+    """A fit as a linear problem, in the directions that its data determine."""
+
+    jacobian: Matrix
+    #: A row for each direction, and their images under the Jacobian as orthonormal columns.
+    root: Matrix
+    basis: Matrix
+    #: A row for each direction that the data leave open.
+    unseen: Matrix
+    #: The parameters that take part in those, and the ones that have no error bar.
+    undetermined: Mask
+    unknown: Mask
+    #: Each parameter's flag from the Jacobian, and its size if it has no effect, or else 0.
+    flags: dict[int, str]
+    idle_sizes: Vector
+    #: The covariance of the directions, and the autocorrelation of each block.
+    components: list[Component] = []  # noqa: RUF012
+    rhos: list[float] = []  # noqa: RUF012
 
 
 class Uncertainty(NamedTuple):
@@ -38,68 +89,140 @@ class Uncertainty(NamedTuple):
     flags: list[str]
     #: Why no parameter has an error bar, or None.
     no_errors: str | None
+    #: By series, each sigma that was estimated, and the correlation of neighbouring errors.
+    sigma: dict[str, float]
+    autocorrelation: dict[str, float]
+    diagnostics: list[str]
 
 
 def assess(
-    fit: Any, misfit: Misfit, measured: tuple[Matrix, Matrix] | None, normals: Matrix | None
-) -> Uncertainty:
-    """Return the uncertainty, given the Jacobian and its error if they were measured.
+    fit: Any, misfit: Misfit, stacked: Vector, jacobian: Jacobian | None
+) -> tuple[Uncertainty, Linearised | None]:
+    """Return the uncertainty of a fit, and the linear problem for its intervals if it has any.
 
-    The errors extend only along the active constraints, whose gradients are `normals`.
-    An error is infinite where the data do not determine a parameter, and NaN where none is known.
+    The errors extend only along the active constraints, and take a parameter at a bound as fixed
+    there; the intervals let it leave. An error is infinite where the data do not determine a
+    parameter, and NaN where none is known.
     """
-    n, names = len(fit.x), fit.history.names
+    n, counted = len(fit.x), ~fit.left_out
     fixed = fit.bounds[:, 0] == fit.bounds[:, 1]
     free = ~fixed & (fit.active_mask == 0)
     sides = {-1: "at its lower bound", 0: "", 1: "at its upper bound"}
     flags = ["fixed" if fixed[j] else sides[fit.active_mask[j]] for j in range(n)]
-    inverse, undetermined, rank = np.full((n, n), np.nan), np.zeros(n, bool), int(free.sum())
-    lacks_normals = normals is None and bool(fit.get("active"))
-    if measured is not None and not lacks_normals:
-        jacobian, error = measured
-        sizes = np.maximum(np.abs(fit.x), np.abs(fit.x0))
-        sizes[sizes == 0] = 1.0
-        normals = np.empty((0, n)) if normals is None else normals * sizes * ~fixed
-        # What rounding leaves in a gradient must not tie a parameter to a constraint.
-        normals *= np.abs(normals) > _DEPENDENT * np.linalg.norm(normals, axis=1)[:, None]
-        # A column that is all error would seem to trade off against every other.
-        faint = np.linalg.norm(jacobian, axis=0) <= _RESOLVED * np.linalg.norm(error, axis=0)
-        idle = ~fixed & faint & ~normals.any(axis=0)
-        used = np.flatnonzero(free & ~idle)
-        norms, ways, held = _ways(jacobian[:, used], normals[:, used], sizes[used])
-        inverse[np.ix_(used, used)], tied, rank = _invert(
-            jacobian[:, used], error[:, used], norms, ways
-        )
-        inverse[used[held]] = inverse[:, used[held]] = np.nan
-        for j in used[held]:
-            flags[j] = "set by the constraints"
-        undetermined[idle] = True
-        for j in np.flatnonzero(idle):
-            flags[j] = "no effect"
-        for group in _groups(tied):
-            undetermined[used[group]] = True
-            for j in used[group]:
-                others = ", ".join(names[k] for k in used[group] if k != j)
-                flags[j] = TOGETHER + others if others else "no effect"
-
-    residuals = fit.fun[~fit.left_out]
-    dof = len(residuals) - rank
+    covariance, correlation = np.full((2, n, n), np.nan)
+    linear, reason, dof = None, _unmeasured(fit, jacobian), int(counted.sum() - free.sum())
     with np.errstate(all="ignore"):
-        chi_square = float(residuals @ residuals) / dof if dof > 0 else np.nan
-        reason = _obstacle(fit, misfit, measured is not None, dof)
-        if lacks_normals and measured is not None:
-            reason = "constraints are active, and the method measured no gradients of them"
-        variance = np.nan if reason else _variance(residuals, misfit, dof)
-        if not (reason or variance >= 0):
-            reason = "most residuals lie beyond f_scale, where the loss is flat; raise f_scale"
-        inverse[undetermined] = inverse[:, undetermined] = np.nan
-        widths = np.sqrt(inverse.diagonal())
-        correlation = np.clip(inverse / widths / widths[:, None], -1, 1)
-        covariance = variance * inverse
-    covariance[undetermined, undetermined] = np.inf
-    covariance[fixed] = covariance[:, fixed] = 0.0
-    stderr = np.sqrt(covariance.diagonal())
-    return Uncertainty(covariance, stderr, correlation, dof, chi_square, flags, reason)
+        if jacobian is not None and reason is None:
+            linear = _linearise(fit, jacobian, free)
+            flags = [linear.flags.get(j, flag) for j, flag in enumerate(flags)]
+            dof = round(counted.sum() - np.sum(linear.basis[: len(counted)] ** 2))
+            reason = _obstacle(misfit, dof)
+            if (
+                reason is None
+                and (linear := _with_errors(linear, stacked, misfit)).components == []
+            ):
+                reason = "most residuals lie beyond f_scale, where the loss is flat; raise f_scale"
+            identity = np.eye(len(linear.root))
+            inner = sum((each.covariance for each in linear.components), 0 * identity)
+            inverse = linear.root.T @ (inner if inner.any() else identity) @ linear.root
+            inverse[linear.unknown] = inverse[:, linear.unknown] = np.nan
+            widths = np.sqrt(inverse.diagonal())
+            correlation = np.clip(inverse / widths / widths[:, None], -1, 1)
+            covariance = inverse * (np.nan if reason else inner.any())
+            covariance[linear.undetermined, linear.undetermined] = np.inf
+        chi_square = float(fit.fun @ fit.fun) / dof if dof > 0 else np.nan
+        covariance[fixed] = covariance[:, fixed] = 0.0
+        fields = covariance, np.sqrt(covariance.diagonal()), correlation, dof, chi_square, flags
+        if linear is None or jacobian is None or reason:
+            return Uncertainty(*fields, reason, {}, {}, []), None
+        if fit.active_mask.any():
+            linear = _with_errors(_linearise(fit, jacobian, ~fixed), stacked, misfit)
+        return Uncertainty(*fields, None, *_of_the_data(fit, misfit, stacked, linear)), linear
+
+
+def reweigh(
+    fit: Any, misfit: Misfit, stacked: Vector, jacobian: Jacobian
+) -> tuple[dict[int, float], bool]:
+    """Return the scales that a fit calls for, and whether it must be searched again under them."""
+    free = (fit.bounds[:, 0] < fit.bounds[:, 1]) & (fit.active_mask == 0)
+    with np.errstate(all="ignore"):
+        basis = _linearise(fit, jacobian, free).basis
+        scales, shift = next_scales(basis, stacked, _floors(jacobian.matrix, fit.x), misfit)
+    changes = [scale / misfit.scales[k] for k, scale in scales.items()]
+    if misfit.priors or None in misfit.groups() or misfit.loss.name != "linear":
+        changes.append(1.0)  # something stays as it is, and sets a standard
+    return scales, shift > _SHIFT or max(changes, default=0) > _CHANGE * min(changes, default=0)
+
+
+def _linearise(fit: Any, measured: Jacobian, free: Mask) -> Linearised:
+    (jacobian, error, _, normals), n = measured, len(fit.x)
+    fixed = fit.bounds[:, 0] == fit.bounds[:, 1]
+    sizes = np.maximum(np.abs(fit.x), np.abs(fit.x0))
+    sizes[sizes == 0] = 1.0
+    normals = np.empty((0, n)) if normals is None else normals * sizes * ~fixed
+    # What rounding leaves in a gradient must not tie a parameter to a constraint.
+    normals *= np.abs(normals) > _DEPENDENT * np.linalg.norm(normals, axis=1)[:, None]
+    # A column that is all error would seem to trade off against every other.
+    faint = np.linalg.norm(jacobian, axis=0) <= _RESOLVED * np.linalg.norm(error, axis=0)
+    idle = ~fixed & faint & ~normals.any(axis=0)
+    used = np.flatnonzero(free & ~idle)
+    norms, ways, held = _ways(jacobian[:, used], normals[:, used], sizes[used])
+    seen, unseen, tied = _invert(jacobian[:, used], error[:, used], norms, ways)
+    flags = dict.fromkeys(used[held].tolist(), "set by the constraints")
+    flags |= dict.fromkeys(np.flatnonzero(idle).tolist(), "no effect")
+    undetermined, unknown = idle.copy(), ~free
+    for group in _groups(tied):
+        undetermined[used[group]] = True
+        for j in used[group].tolist():
+            others = ", ".join(fit.history.names[k] for k in used[group] if k != j)
+            flags[j] = TOGETHER + others if others else "no effect"
+    unknown[used[held]] = True
+    root, unseen = (each @ np.eye(n)[used] for each in (seen, unseen))
+    unseen = np.vstack([unseen, np.eye(n)[idle]])
+    masks = undetermined, unknown | undetermined
+    return Linearised(jacobian, root, jacobian @ root.T, unseen, *masks, flags, sizes * idle)
+
+
+def _errors(linear: Linearised, stacked: Vector, misfit: Misfit) -> Vector:
+    """Return the data's residuals, in the form in which they give the errors of least squares."""
+    counted = ~misfit.left_out
+    errors, dof = stacked[: len(counted)].copy(), redundancy(linear.basis[: len(counted)][counted])
+    errors[counted] = pseudo_residuals(errors[counted], misfit.loss.of_data(), dof)
+    return errors
+
+
+def _with_errors(linear: Linearised, stacked: Vector, misfit: Misfit) -> Linearised:
+    """Add the covariance, unless the loss gives none."""
+    errors = _errors(linear, stacked, misfit)
+    if not np.isfinite(errors).all():
+        if not misfit.absolute_sigma:
+            return linear
+        errors = stacked[: len(errors)]
+    components, rhos = components_of(linear.basis, errors, misfit)
+    return linear._replace(components=components, rhos=rhos)
+
+
+def _of_the_data(
+    fit: Any, misfit: Misfit, stacked: Vector, linear: Linearised
+) -> tuple[dict[str, float], dict[str, float], list[str]]:
+    """Return the estimated sigmas, the autocorrelations and the diagnostics."""
+    named, m = misfit.named_blocks(), len(fit.fun)
+    sigma = {
+        name: misfit.scales[block.scale]
+        for name, block in named
+        if block.scale is not None and misfit.sigma.estimates
+    }
+    rhos = {name: rho for (name, _), rho in zip(named, linear.rhos, strict=False)}
+    # Residuals do not tell the model's values, but their derivative by an amplitude does.
+    sizes = misfit.unweigh(linear.jacobian[:m].T).T
+    if fit.get("series"):
+        sizes = np.column_stack([sizes, np.concatenate([each.data for each in fit.series])])
+    errors, floors = _errors(linear, stacked, misfit), _floors(linear.jacobian, fit.x)
+    return sigma, rhos, diagnose(misfit, linear.basis, errors, floors, sizes, linear.rhos)
+
+
+def _floors(jacobian: Matrix, x: Vector) -> Vector:
+    return _ROUNDING * np.abs(jacobian) @ np.abs(x)
 
 
 def _ways(jacobian: Matrix, normals: Matrix, sizes: Vector) -> tuple[Vector, Matrix, Mask]:
@@ -121,11 +244,11 @@ def _ways(jacobian: Matrix, normals: Matrix, sizes: Vector) -> tuple[Vector, Mat
 
 def _invert(
     jacobian: Matrix, error: Matrix, norms: Vector, ways: Matrix
-) -> tuple[Matrix, Mask, int]:
-    """Return the pseudo-inverse of J'J along `ways`, which parameters are tied, and the rank."""
+) -> tuple[Matrix, Matrix, Mask]:
+    """Return a root of the pseudo-inverse of J'J along `ways`, the other directions, and ties."""
     (m, n), count = jacobian.shape, ways.shape[1]
     if count == 0:
-        return np.zeros((n, n)), np.zeros((n, n), bool), 0
+        return np.zeros((0, n)), np.zeros((0, n)), np.zeros((n, n), bool)
     _, values, axes = np.linalg.svd(jacobian / norms @ ways, full_matrices=m < count)
     values, axes = np.append(values, np.zeros(count - len(values))), axes @ ways.T
     errors = np.maximum(np.linalg.norm(axes @ (error / norms).T, axis=1), _LEAST_ERROR)
@@ -136,7 +259,7 @@ def _invert(
     shares = np.linalg.norm(axes[~seen], axis=0)
     involved = shares > np.minimum(np.maximum(turn, _INVOLVED**2), 0.5 / np.sqrt(n))
     overlap = np.abs(axes[~seen].T @ axes[~seen]) > _INVOLVED * np.outer(shares, shares)
-    return root.T @ root, overlap & np.outer(involved, involved), int(seen.sum())
+    return root, axes[~seen] / norms, overlap & np.outer(involved, involved)
 
 
 def _groups(tied: Mask) -> list[Any]:
@@ -147,44 +270,28 @@ def _groups(tied: Mask) -> list[Any]:
     return [np.flatnonzero(labels == label) for label in np.unique(labels[tied.diagonal()])]
 
 
-def _obstacle(fit: Any, misfit: Misfit, measured: bool, dof: int) -> str | None:
-    """Return why there can be no error bars, if there is a reason."""
-    if not measured:
+def _unmeasured(fit: Any, jacobian: Jacobian | None) -> str | None:
+    """Return why the fit cannot be linearised, if there is a reason."""
+    if jacobian is None or not jacobian.at_solution:
         if fit.status is None or fit.status.name != "CONVERGED":
             return "the run did not converge, so no Jacobian was measured at a solution"
         return "the method measured no Jacobian at the solution"
+    if jacobian.normals is None and fit.get("active"):
+        return "constraints are active, and the method measured no gradients of them"
+    return None
+
+
+def _obstacle(misfit: Misfit, dof: int) -> str | None:
+    """Return why a linearised fit can have no error bars, if there is a reason."""
+    if misfit.priors.has_unrecorded:
+        return "a prior was of a kind that a journal cannot hold; call least_squares again"
     if misfit.loss.name == "max":
         return 'a fit with loss="max" rests on its few worst residuals, which give no estimate'
     if misfit.loss.name == "unknown":
         return "the loss was a function, which a journal cannot hold; call least_squares again"
-    if dof <= 0 and not misfit.absolute_sigma:
+    if dof <= 0 and set(misfit.groups()) != {None}:
         return (
             "there are no more residuals than parameters, so the scatter of the data is unknown; "
             "give sigma with absolute_sigma=True"
         )
     return None
-
-
-def _variance(residuals: Vector, misfit: Misfit, dof: int) -> float:
-    """Return the factor of the inverse of J'J in the covariance."""
-    m, loss = len(residuals), misfit.loss
-    if loss.name == "linear":
-        return 1.0 if misfit.absolute_sigma else float(residuals @ residuals) / dof
-    # Other losses have a factor that depends on the distribution of the errors. If sigma is
-    # absolute, that is the standard normal.
-    if misfit.absolute_sigma:
-        m = dof = 10_000
-        residuals = ndtri((np.arange(m) + 0.5) / m)
-    if loss.name == "l1":
-        # One over twice the density at the median, squared. The residuals that the fit has made
-        # zero are left out, and the band is Hall and Sheather's (1988).
-        others = residuals[np.argsort(np.abs(residuals))[m - dof :]]
-        band = min(0.97 * m ** (-1 / 3), 0.45)
-        low, high = np.quantile(others, [0.5 - band, 0.5 + band])
-        return float((high - low) / (4 * band)) ** 2 if high > low else float(np.mean(others**2))
-    # Huber's formula for M-estimates, with his correction for small samples (Huber 1973).
-    slopes, curvatures = loss.slopes(residuals), loss.derivatives(residuals)[1]
-    if not (mean := float(curvatures.mean())) > 0:
-        return np.nan
-    correction = 1 + (m - dof) / m * float(curvatures.var()) / mean**2
-    return float(slopes @ slopes) / dof * (correction / mean) ** 2

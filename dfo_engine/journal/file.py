@@ -25,11 +25,13 @@ from dfo_engine.journal.lines import (
     read_weights,
 )
 from dfo_engine.journal.problem import check_problem
+from dfo_engine.posterior import Posterior
 from dfo_engine.results.feasibility import ConstrainedLedger
-from dfo_engine.results.fit import describe_fit
+from dfo_engine.results.fit import describe_fit, with_bounds
 from dfo_engine.results.ledger import Ledger
 from dfo_engine.results.listing import fields_of
 from dfo_engine.results.outputs import Outputs
+from dfo_engine.results.series import layout_of
 from dfo_engine.results.setting import Setting
 from dfo_engine.space.constraints import Constraints
 
@@ -155,11 +157,16 @@ def load_journal(path: PathLike) -> OptimizeResult:
         contents = parse(file, os.fstat(file.fileno()).st_size, os.fspath(path))
     header, end = contents.header or {}, contents.end or {}
     x0, misfit = np.array(header.get("x0", [])), None
-    if contents.weights is not None:
-        misfit, lower, upper = read_weights(contents.weights)
-        if misfit.loss.name != "unknown":
-            contents.rescore(misfit)
     setting = Setting.from_json(contents.setting, len(x0))
+    if contents.weights is not None:
+        misfit, lower, upper = read_weights(contents.weights, layout_of(setting.series))
+        if misfit.loss.name != "unknown" and not misfit.priors.has_unrecorded:
+            contents.rescore(misfit)
+        else:  # the recorded costs must serve
+            misfit.adapts = False
+        if contents.outputs is not None and contents.outputs.layout is not None:
+            misfit.settle(contents.outputs.layout, "the journal has")
+            misfit.rescale(dict(end.get("scales", ())))
     ledger = _ledger_of(contents, x0, misfit, setting.constraints)
     if end.get("fun") is not None:  # the lowest value may lie outside the last run's bounds
         ledger.prefer(np.array(end["x"]))
@@ -178,7 +185,9 @@ def load_journal(path: PathLike) -> OptimizeResult:
         result.x_model = np.array(end["x_model"]) if "x_model" in end else None
         result.fun_model = end.get("fun_model")
         return result
-    return describe_fit(result, misfit, np.clip(x0, lower, upper), lower, upper, read_jacobian(end))
+    posterior = Posterior.from_json(end["posterior"]) if "posterior" in end else None
+    fit = with_bounds(result, np.clip(x0, lower, upper), lower, upper)
+    return describe_fit(fit, ledger, read_jacobian(end), posterior)
 
 
 def _ledger_of(

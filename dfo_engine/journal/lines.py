@@ -13,8 +13,12 @@ import numpy as np
 
 from dfo_engine._outcome import Outcome
 from dfo_engine._types import Vector
+from dfo_engine.fit.layout import UNNAMED, Layout
 from dfo_engine.fit.misfit import Misfit
-from dfo_engine.results.fit import Jacobian
+from dfo_engine.fit.priors import Priors
+from dfo_engine.fit.sigma import ESTIMATE, Sigma
+from dfo_engine.fit.uncertainty import Jacobian
+from dfo_engine.posterior import Posterior
 from dfo_engine.results.history import Entry
 from dfo_engine.results.listing import plain
 from dfo_engine.results.outputs import Outputs
@@ -101,16 +105,15 @@ class Contents:
         """Compute a fit's costs anew, since sigma or the loss may have changed."""
         outputs = self.outputs
         assert outputs is not None
-        if outputs.size is not None:
-            one_a_datum = np.empty(outputs.size // (1 + outputs.is_complex))
-            misfit.check(one_a_datum, None, "the journal has", is_complex=outputs.is_complex)
+        if outputs.layout is not None:
+            misfit.settle(outputs.layout, "the journal has")
         is_measured = self.header is not None and self.header["version"] == MEASURED
         for segment in self.segments:
             for k, record in enumerate(segment.records):
                 # A point that failed for a datum which is now left out has no outputs to judge.
                 lacks_outputs = is_measured and record.entry.outputs is None
                 if record.entry.row is not None and not lacks_outputs:
-                    new = misfit.score(Outcome(outputs[record.entry.row]))
+                    new = misfit.score(Outcome(outputs[record.entry.row]), record.x)
                     entry = record.entry._replace(
                         fun=float(new.value), outcome=new.kind, reason=new.reason
                     )
@@ -145,10 +148,9 @@ def record_fields(record: Record, outputs: Outputs | None) -> dict[str, Any]:
     entry = {name: _plain(value) for name, value in record.entry._asdict().items()}
     if (reading := entry.pop("outputs")) is not None:
         entry["outputs"] = {label: _plain(each) for label, each in reading.items()}
-    if entry.pop("row") is not None and outputs is not None:
+    if entry.pop("row") is not None and outputs is not None and outputs.layout is not None:
         entry["residuals"] = _pack(outputs[record.entry.row])
-        if outputs.is_complex:
-            entry["complex"] = True
+        entry |= outputs.layout.to_json()
     place = {"batch": record.batch, "slot": record.slot}
     return {"type": "evaluation", "x": record.x.tolist(), **entry, **place}
 
@@ -161,9 +163,18 @@ def _plain(value: Any) -> Any:
 
 def weights_fields(misfit: Misfit, lower: Vector, upper: Vector) -> dict[str, Any]:
     """Return the fields of the line that holds a fit's settings."""
-    return {
+    sigma, given = misfit.sigma, {k: _sigma_field(each) for k, each in misfit.sigma.entries.items()}
+    more = {
+        "errors": misfit.errors != "independent" and misfit.errors,
+        "priors": misfit.priors and misfit.priors.to_json(),
+    }
+    return {name: value for name, value in more.items() if value} | {
         "type": "weights",
-        "sigma": None if misfit.sigma is None else _pack(misfit.sigma),
+        "sigma": None
+        if sigma.is_default
+        else {"series": given}
+        if sigma.is_by_series
+        else given[UNNAMED],
         "loss": misfit.loss.name,
         "f_scale": misfit.loss.f_scale,
         "absolute_sigma": misfit.absolute_sigma,
@@ -172,12 +183,33 @@ def weights_fields(misfit: Misfit, lower: Vector, upper: Vector) -> dict[str, An
     }
 
 
-def read_weights(fields: dict[str, Any]) -> tuple[Misfit, Vector, Vector]:
+def _sigma_field(sigma: Sigma | None) -> Any:
+    if sigma is None:
+        return {ESTIMATE: True}
+    return {"matrix": _pack(sigma.values)} if sigma.is_square else _pack(sigma.values)
+
+
+def _read_sigma(given: Any) -> Any:
+    if not isinstance(given, dict):
+        return given and _unpack(given)
+    if "series" in given:
+        return {name: _read_sigma(each) for name, each in given["series"].items()}
+    if "matrix" in given:
+        return (flat := _unpack(given["matrix"])).reshape(math.isqrt(len(flat)), -1)
+    return ESTIMATE
+
+
+def read_weights(fields: dict[str, Any], series: Layout | None) -> tuple[Misfit, Vector, Vector]:
     """Return a fit's settings and bounds. A loss that was a function keeps only its name."""
-    sigma = None if fields["sigma"] is None else _unpack(fields["sigma"])
     is_named = fields["loss"] != "callable"
     misfit = Misfit(
-        sigma, fields["loss"] if is_named else "linear", fields["f_scale"], fields["absolute_sigma"]
+        _read_sigma(fields["sigma"]),
+        fields["loss"] if is_named else "linear",
+        fields["f_scale"],
+        fields["absolute_sigma"],
+        fields.get("errors", "independent"),
+        Priors.from_json(fields["priors"]) if "priors" in fields else None,
+        series,
     )
     misfit.loss.name = fields["loss"] if is_named else "unknown"
     return misfit, _unpack(fields["lower"]), _unpack(fields["upper"])
@@ -189,9 +221,7 @@ def restart_fields(start: tuple[Vector, float] | None) -> dict[str, Any]:
     return {"type": "restart", "x": x, "fun": fun}
 
 
-def end_fields(
-    result: Any, data: Any, jacobian: Jacobian | None, verdict: dict[str, Any]
-) -> dict[str, Any]:
+def end_fields(result: Any, data: Any) -> dict[str, Any]:
     """Return the fields of the line that says how a run ended."""
     fields = {"type": "end", "status": result.status.name, "message": result.message}
     fields |= {"x": result.x.tolist(), "nit": result.nit}
@@ -202,12 +232,22 @@ def end_fields(
         fields |= {"x_model": result.x_model.tolist(), "fun_model": float(result.fun_model)}
     if result.minima is not None:
         fields |= {name: list(map(plain, result[name])) for name in ("minima", "searches")}
+    return fields | {"data": data}
+
+
+def fit_fields(
+    misfit: Misfit, jacobian: Jacobian | None, posterior: Posterior | None
+) -> dict[str, Any]:
+    """Return the further fields of that line in a fit."""
+    fields: dict[str, Any] = {"scales": list(misfit.scales.items())} if misfit.scales else {}
+    if posterior is not None:
+        fields["posterior"] = posterior.to_json()
     if jacobian is not None:
         fields |= {"jac": _pack(jacobian.matrix), "jac_error": _pack(jacobian.error)}
         fields["jac_at_solution"] = jacobian.at_solution
         if jacobian.normals is not None:
             fields["normals"] = _pack(jacobian.normals)
-    return fields | verdict | {"data": data}
+    return fields
 
 
 def read_jacobian(end: dict[str, Any]) -> Jacobian | None:
@@ -310,7 +350,8 @@ def _read_line(line: bytes, contents: Contents) -> None:
         fields["row"] = None
         if contents.outputs is not None and "residuals" in fields:
             fields["row"] = contents.outputs.add(_unpack(fields["residuals"]))
-            contents.outputs.is_complex = fields.get("complex", False)
+            if contents.outputs.layout is None:
+                contents.outputs.layout = Layout.from_json(fields, contents.outputs.size or 0)
         if (reading := fields.setdefault("outputs", None)) is not None:
             for label, each in reading.items():
                 reading[label] = np.array(each, float) if isinstance(each, list) else float(each)

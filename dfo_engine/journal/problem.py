@@ -121,8 +121,8 @@ def check_problem(
     if header["version"] != new["version"]:
         raise JournalError(
             f"The journal {path} is another problem's: it was written "
-            f"{'with' if header['version'] == MEASURED else 'without'} output_bounds or nonlinear "
-            "constraints. Give journal another path."
+            f"{'with' if header['version'] == MEASURED else 'without'} outputs, output_bounds or "
+            "nonlinear constraints. Give journal another path."
         )
     for key in ("x0", "names"):
         if None not in (header[key], new[key]) and header[key] != new[key]:

@@ -97,9 +97,9 @@ class Summary:
             ending = self.own_ending
         elif isinstance(ledger, ConstrainedLedger):
             ending = ledger.conclude(ending)
-        return Ending(ending.status, f"{ending.message} {self._account()}".rstrip())
+        return Ending(ending.status, f"{ending.message} {self.account()}".rstrip())
 
-    def _account(self) -> str:
+    def account(self) -> str:
         """Say what has become of each start."""
         starts = self._starts
         if starts.count == 1:

@@ -53,6 +53,7 @@ class ConstrainedLedger(Ledger):
         self.feasible = False
         #: The tolerance of each judged value at the last review.
         self.tolerance = np.empty(0)
+        self._given_tolerance: Vector | None = None
         self._units = self.tolerance  # in which violations are compared
         #: Which values the method found active at the best point, if it said.
         self.active: Mask | None = None
@@ -68,6 +69,7 @@ class ConstrainedLedger(Ledger):
 
     def review(self, tolerance: Vector | None) -> None:
         """Choose the best point anew, under the method's `tolerance` if it has set one."""
+        self._given_tolerance = tolerance
         if not self._candidates:
             return
         funs, values = self._funs(), self._values()
@@ -78,6 +80,11 @@ class ConstrainedLedger(Ledger):
             self.tolerance = self._units = np.fmax(np.broadcast_to(tolerance, self.judged), 0.0)
         worst = self._worst(values)
         self._choose(int(np.argmin(np.where(worst == worst.min(), funs, np.inf))))
+
+    def rescore(self) -> None:
+        """Compute all costs anew, and choose the best point under the last tolerance."""
+        super().rescore()
+        self.review(self._given_tolerance)
 
     def prefer(self, x: Vector) -> bool:
         """Report the evaluated point `x` in place of the best, unless that gives up feasibility."""
@@ -137,6 +144,9 @@ class ConstrainedLedger(Ledger):
         if self._candidates:
             feasible[[each.place for each in self._candidates]] = self._worst(self._values()) == 0
         return History(self._blocks, self.entries, self.names, self.outputs, (maxcv, feasible))
+
+    def _forget_best(self) -> None:
+        self._candidates = []
 
     def _consider(self, x: Vector, entry: Entry, place: int) -> None:
         values = self.constraints.values(x, entry.outputs)

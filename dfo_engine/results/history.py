@@ -97,7 +97,7 @@ class History:
 
     @cached_property
     def outputs(self) -> Matrix | dict[str, Matrix] | None:
-        """With ``output_bounds``, the outputs of ``fun``, by name if they have names; else None."""
+        """The outputs of ``fun``, by name if they have names; None if it gives none."""
         readings = [entry.outputs or {} for entry in self._entries]
         successes = (each for each, ok in zip(readings, self.outcome == "ok", strict=True) if ok)
         columns = {}
@@ -128,7 +128,10 @@ class History:
 
     @cached_property
     def purpose(self) -> NDArray[np.str_]:
-        """One of "start", "difference", "trial", "surrogate", "noise", "sample" and "check"."""
+        """One of "start", "difference", "trial", "surrogate", "noise", "sample" and "check".
+
+        The runs that follow a fit for its posterior have "posterior".
+        """
         return self._column("purpose", str)
 
     @cached_property

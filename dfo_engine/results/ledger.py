@@ -14,6 +14,9 @@ from dfo_engine.results.history import Entry, History
 from dfo_engine.results.outputs import Outputs
 from dfo_engine.results.result import Result
 
+#: The purpose of the runs that follow a fit. None of them becomes its best point.
+POSTERIOR = "posterior"
+
 
 class Ledger:
     """Every finished evaluation, with the best one, the rounds and the failures."""
@@ -39,21 +42,49 @@ class Ledger:
         self.failed = 0
         #: How many of the latest evaluations failed without a success between them.
         self.streak = 0
+        #: The places of the successes that may be the best.
+        self._eligible: list[int] = []
 
     def add(self, points: Matrix, entries: Sequence[Entry], *, eligible: bool = True) -> None:
         """Append evaluations; those that are not `eligible` cannot become the best."""
+        if self.misfit is not None and self.misfit.adapts:
+            first = next((entry for entry in entries if entry.outcome == "ok"), None)
+            if first is not None and not self.misfit.scales:
+                self.balance(first)
+            entries = list(map(self.rescored, points, entries))
         for row, entry in enumerate(entries):
             if entry.outcome != "ok":
                 self.failed += 1
                 self.streak += 1
                 continue
             self.streak = 0
-            if eligible:
+            if eligible and entry.purpose != POSTERIOR:
+                self._eligible.append(len(self.entries) + row)
                 self._consider(points[row], entry, len(self.entries) + row)
         if entries:
             self._blocks.append(points)
             self.entries += entries
             self.rounds = max(self.rounds, entries[-1].round)
+
+    def balance(self, entry: Entry) -> None:
+        """Weigh a fit as if the residuals of one evaluation were the errors of its data."""
+        assert self.misfit is not None and self.outputs is not None
+        self.misfit.rescale(self.misfit.scatter(self.outputs[entry.row]))
+        self.rescore()
+
+    def rescore(self) -> None:
+        """Compute all costs under the misfit's new scales, and find the best point again."""
+        points = [x for _, x, _ in self.rows()]
+        self.entries[:] = map(self.rescored, points, self.entries)
+        self._forget_best()
+        for place in self._eligible:
+            self._consider(points[place], self.entries[place], place)
+
+    def rescored(self, x: Vector, entry: Entry) -> Entry:
+        """Return an entry with its cost under today's weights."""
+        if self.misfit is None or not self.misfit.adapts or entry.outcome != "ok":
+            return entry
+        return entry._replace(fun=self.misfit.loss(self.stacked(x, entry)))
 
     def review(self, tolerance: Vector | None) -> None:
         """Bring the best point up to date, which without constraints it always is."""
@@ -82,6 +113,13 @@ class Ledger:
         """Return a fit's weighted residuals in a row of the outputs; NaN for None."""
         assert self.misfit is not None and self.outputs is not None
         return self.outputs[row] if row is None else self.misfit.weigh(self.outputs[row])
+
+    def stacked(self, x: Vector, entry: Entry | None) -> Vector:
+        """Return those residuals at a point, and then the priors'; NaN for None."""
+        assert self.misfit is not None and self.outputs is not None
+        if entry is None:
+            return np.full((self.outputs.size or 0) + len(self.misfit.priors), np.nan)
+        return self.misfit.stacked(self.outputs[entry.row], x)
 
     def progress(self, nit: int) -> Result:
         """Return the part of the result that takes constant time to make."""
@@ -115,6 +153,9 @@ class Ledger:
 
     def _history(self) -> History:
         return History(self._blocks, self.entries, self.names, self.outputs)
+
+    def _forget_best(self) -> None:
+        self.best_fun = math.inf
 
     def _consider(self, x: Vector, entry: Entry, place: int) -> None:
         if entry.fun < self.best_fun:

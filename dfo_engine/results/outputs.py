@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dfo_engine._types import Vector
+from dfo_engine.fit.layout import Layout
 
 # Up to this many bytes stay in memory, so that most runs never touch the disk.
 _IN_MEMORY = 2**23
@@ -19,8 +20,8 @@ class Outputs:
     def __init__(self) -> None:
         #: The length of each row; None until there is one.
         self.size: int | None = None
-        #: Whether a row holds the real parts of complex numbers, and then their imaginary parts.
-        self.is_complex = False
+        #: What the objective returned, of which a row is the flat form.
+        self.layout: Layout | None = None
         self._count = 0
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._lock = threading.Lock()

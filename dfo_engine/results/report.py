@@ -19,6 +19,12 @@ _STRONG = 0.9
 _MOST_PAIRS = 10
 # A parameter is poorly determined if its error is this many times its value and its start.
 _POOR = 10.0
+# A parameter in log whose error is more than this share of it has no one error, only a range.
+_SKEWED = 0.25
+# The report lists at most so many forecasts.
+_MOST_FORECASTS = 12
+# A minimum is of like cost if its chi-square is within this, a likelihood of a thousandth.
+_LIKE = 13.8
 _WIDTH = 96
 
 
@@ -36,12 +42,15 @@ class Report(str):
 
 def write_report(fit: Any) -> Report:
     """Return the report of a `Fit`."""
-    table = [("parameter", "start", "value", "std. error", "")]
-    for name, start, value, error, flag in zip(
-        fit.history.names, fit.x0, fit.x, fit.stderr, _groups_once(fit), strict=True
-    ):
-        table.append((name, f"{start:.6g}", *_with_error(value, error), flag))
+    table = [("parameter", "start", "value", "std. error", "95% interval", "")]
+    columns = (fit.history.names, fit.x0, fit.x, fit.stderr, fit.interval(), _groups_once(fit))
+    for j, (name, start, value, error, ends, flag) in enumerate(zip(*columns, strict=True)):
+        if fit.log[j] and error > _SKEWED * value:
+            error = math.nan
+        table.append((name, f"{start:.6g}", *_with_error(value, error), _range(*ends), flag))
     tables: list[Sequence[tuple[str, ...]]] = [table]
+    if forecasts := _forecasts(fit):
+        tables.append([("forecast", "value", "95% interval", ""), *forecasts])
     if fit.get("constraints"):
         tables.append([HEADER, *fit.constraints.cells()])
     facts = _facts(fit)
@@ -101,6 +110,36 @@ def _with_error(value: float, error: float) -> tuple[str, str]:
     return _digits(value, min(max(digits, 2), 15)), _digits(error, shown)
 
 
+def _range(low: float, high: float) -> str:
+    """Write an interval with enough digits to show its width."""
+    if not low < high:
+        return "-"
+    size = min(abs(low), abs(high))
+    count = 3 + max(math.floor(math.log10(size / (high - low))), 0) if high - low < size else 3
+    return " to ".join(_digits(end, min(count, 15)) if end else "0" for end in (low, high))
+
+
+def _forecasts(fit: Any) -> list[tuple[str, ...]]:
+    """Return a row for each of the first outputs, unless the table of constraints has them all."""
+    values, bands = fit.get("outputs"), fit.output_interval()
+    if values is None:
+        return []
+    if not isinstance(values, dict):
+        values, bands = {"outputs": values}, {"outputs": bands}
+    limited = {each.name for each in fit.constraints if np.isfinite([each.low, each.high]).any()}
+    rows: list[tuple[str, ...]] = []
+    for name, each in values.items():
+        for j, (value, ends) in enumerate(
+            zip(np.ravel(each), bands[name].reshape(-1, 2), strict=True)
+        ):
+            if (
+                label := f"{name}[{j}]" if np.ndim(each) else name
+            ) not in limited and name not in limited:
+                rows.append((label, f"{value:.6g}", _range(*ends), ""))
+    more = len(rows) - _MOST_FORECASTS
+    return rows[:_MOST_FORECASTS] + [(f"... {more} more", "", "", "")] * (more > 0)
+
+
 def _digits(value: float, count: int) -> str:
     rounded = float(f"{value:.{count}g}")
     if 10.0**count <= abs(rounded) < 1e6:
@@ -118,6 +157,18 @@ def _facts(fit: Any) -> list[tuple[str, str]]:
         counts = f"{len(fit.fun) - left_out} residuals, {fit.dof} degrees of freedom"
         counts += f"; {left_out} left out" if left_out else ""
         facts.append(("Reduced chi-square", f"{fit.reduced_chi_square:.4g} ({counts})"))
+    for title, field in (("Estimated sigma", "sigma"), ("Autocorrelation", "autocorrelation")):
+        if found := fit.get(field):
+            each = (
+                f"{value:.3g}" + f" for {name}" * bool(fit.series_rows)
+                for name, value in found.items()
+            )
+            facts.append((title, ", ".join(each)))
+    if scores := fit.get("prior_scores"):
+        listed = ", ".join(f"{name} {score:+.2f}" for name, score in scores.items())
+        facts.append(
+            ("Priors", f"{listed} standard deviations from the median; the cost includes them")
+        )
     if fit.noise is not None:
         noise = f"{fit.noise:.2g} in a residual" if fit.noise else "none seen"
         facts.append(("Noise in fun", noise))
@@ -129,13 +180,35 @@ def _facts(fit: Any) -> list[tuple[str, str]]:
     if fit.no_errors:
         facts.append(("No error bars", fit.no_errors))
     elif fit.active_mask.any():
-        facts.append(("Bounds", "the errors take each parameter at a bound as fixed there"))
+        facts.append(
+            (
+                "Bounds",
+                "the errors take each parameter at a bound as fixed there; the intervals do not",
+            )
+        )
     if np.isinf(fit.stderr).any() and np.isfinite(fit.stderr[fit.stderr > 0]).any():
         facts.append(("Undetermined", "the other errors hold while these stay near their values"))
     if fit.get("active") and not fit.no_errors:
         facts.append(("Constraints", "the errors take each active one as met exactly"))
+    posterior = fit.get("posterior")
+    if posterior is not None:
+        facts.append(("Posterior", f"{posterior.message} The intervals come from it."))
+    if count := _rivals(fit):
+        whose = "the intervals cover" if posterior is None else "the posterior covers"
+        facts.append(("Other minima", f"{count} of like cost; {whose} only this one"))
+    facts += [("Warning", sentence) for sentence in fit.get("diagnostics", ())]
     facts.append(("Evaluations", f"{fit.nfev} in {fit.n_rounds} rounds, {fit.n_failed} failed"))
     return facts
+
+
+def _rivals(fit: Any) -> int:
+    """Return how many other minima the data cannot rule out."""
+    if not fit.get("minima") or fit.no_errors:
+        return 0
+    variance = np.fmax(fit.reduced_chi_square, 1.0 if fit.get("absolute_sigma") else 0.0)
+    return sum(
+        bool(m.feasible and 2 * (m.cost - fit.cost) <= _LIKE * variance) for m in fit.minima[1:]
+    )
 
 
 def _strong_pairs(fit: Any) -> str:

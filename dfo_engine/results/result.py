@@ -1,6 +1,7 @@
 """The result of a run, and how it prints."""
 
 import html
+import textwrap
 from itertools import islice
 from typing import Any
 
@@ -20,8 +21,9 @@ class Result(OptimizeResult):
         hidden: tuple[str, ...] = (*_NOT_SHOWN, "x") if "params" in self else _NOT_SHOWN
         if "constraints" in self:  # whose table says these
             names = {each.name.partition("[")[0] for each in self.constraints}
-            has_more = isinstance(self.outputs, dict) and self.outputs.keys() - names
+            has_more = not names or (isinstance(self.outputs, dict) and self.outputs.keys() - names)
             hidden += ("active", "feasible") + ("outputs",) * (not has_more)
+            hidden += () if self.constraints else ("constraints", "maxcv")
         shown = {k: value for k, value in self.items() if value is not None and k not in hidden}
         return [(key, _show(value)) for key, value in shown.items()]
 
@@ -59,6 +61,8 @@ def _show(value: Any) -> str:
         return "\n".join(
             lines + [f"... {len(value) - len(pairs)} more"] * (len(value) > len(pairs))
         )
+    if type(value) is list and all(isinstance(each, str) for each in value):
+        return "\n".join(textwrap.fill(each, 72) for each in value)
     if isinstance(value, float):
         return f"{value:.8g}"
     return str(getattr(value, "name", value))

@@ -1,11 +1,13 @@
 """What a stretch of a fit's residuals stands for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dfo_engine._types import Vector
+from dfo_engine.fit.layout import Layout, Part
+from dfo_engine.fit.sigma import ESTIMATE, Sigmas
 
 
 class Series(NamedTuple):
@@ -64,7 +66,43 @@ def sigma_of(series: Sequence[Series]) -> Vector | None:
     return np.concatenate([np.ones_like(s.data) if s.sigma is None else s.sigma for s in series])
 
 
+def with_sigma(series: Sequence[Series], sigma: Any) -> tuple[list[Series], Any]:
+    """Return the series under the argument `sigma` of their fit, and that argument in full."""
+    names = [each.name for each in series]
+    if not (sigma is None or isinstance(sigma, str | Mapping)):
+        raise ValueError(
+            "sigma is given beside a fun with compare; give each series its own, there or here by "
+            "its name."
+        )
+    given = dict.fromkeys(names, sigma) if isinstance(sigma, str) else dict(sigma or {})
+    if not (given or any(each.is_estimated for each in series)):
+        return list(series), sigma_of(series)
+    if len(set(names)) < len(names):
+        raise ValueError(
+            f"The series are called {names}; to have a sigma by name, name each apart."
+        )
+    for each in series:
+        own = 1.0 if each.sigma is None else each.sigma
+        given.setdefault(each.name, ESTIMATE if each.is_estimated else own)
+    sigmas, layout = Sigmas(given), layout_of(series)
+    assert layout is not None
+    changed = (
+        each._replace(sigma=None if is_estimated else own, is_estimated=is_estimated)
+        for each, own in by_series(series, sigmas.weights(layout, "fun has").sigma)
+        for is_estimated in [sigmas.is_estimated(each.name)]
+    )
+    return list(changed), given
+
+
+def layout_of(series: Sequence[Series]) -> Layout | None:
+    """Return how the series divide the residuals; None if there are none."""
+    parts = tuple(Part(each.name, each.data.shape, False, each.positions) for each in series)
+    return Layout(parts, True) if parts else None
+
+
 def residuals_of(fit: Any) -> Vector:
     """Return the residuals at the best point of a fit with series, not divided by their sigma."""
-    sigma = sigma_of(fit.series)
+    if "residuals" in fit:
+        return fit.residuals
+    sigma = sigma_of(fit.series)  # as a release pickled it
     return fit.fun if sigma is None else fit.fun * sigma

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from dfo_engine._status import Ending, Status
+from dfo_engine.fit.uncertainty import Jacobian
 from dfo_engine.methods.context import Context
 from dfo_engine.results.feasibility import ConstrainedLedger
-from dfo_engine.results.fit import Jacobian
 from dfo_engine.results.ledger import Ledger
 from dfo_engine.space.search_space import SearchSpace
 

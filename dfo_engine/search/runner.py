@@ -72,17 +72,17 @@ class Runner:
         method, surrogate = options.method, options.surrogate
         if method is None:
             method = "quasi-newton" if loss is None else "gauss-newton"
-        self._method = _read_method(method)
-        self._built_in = isinstance(self._method, Method)
+        self.method = _read_method(method)
+        self._built_in = isinstance(self.method, Method)
         self._constraints = constraints if constraints is not None and constraints.binds else None
-        if self._constraints is not None and isinstance(self._method, GradientDescent):
+        if self._constraints is not None and isinstance(self.method, GradientDescent):
             raise ValueError(
                 "method is 'gradient-descent', which takes bounds and no other constraints. Leave "
                 "method out, or add a penalty to fun."
             )
         self._auto = isinstance(surrogate, str) and surrogate == "auto"
         if self._auto:
-            surrogate = getattr(self._method, "auto_surrogate", "rbf")
+            surrogate = getattr(self.method, "auto_surrogate", "rbf")
         self._surrogate = surrogate
         self._tol, self._noise, self.seed = options.tol, options.noise, options.random_state
         #: What begins each of its lines in the log.
@@ -143,7 +143,7 @@ class Runner:
                 np.empty((0, len(self._constraints.low))) if limited is None else limited[None]
             )
         x, fx = (space.x0, None) if known is None else known
-        self._steps = _run(self._method, space.to_method(x), fx, self.context)
+        self._steps = _run(self.method, space.to_method(x), fx, self.context)
         self._answered = -1 if known is None else 0
 
     def fork(
@@ -158,7 +158,7 @@ class Runner:
         other._stream = [self.seed, number] if number else self.seed
         other._label = "comparing minima: " if default_method else f"search {number}: "
         if default_method:
-            other._method = QuasiNewton() if self._loss is None else GaussNewton()
+            other.method = QuasiNewton() if self._loss is None else GaussNewton()
             other._built_in, other._auto, other._surrogate = True, True, None
         return other
 
@@ -169,7 +169,7 @@ class Runner:
     @property
     def iterations(self) -> int:
         """How many iterations are complete; each batch is one unless the method counts them."""
-        if getattr(self._method, "counts_iterations", False):
+        if getattr(self.method, "counts_iterations", False):
             return self.context.iterations
         return max(self._answered, 0)
 

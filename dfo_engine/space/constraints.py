@@ -103,9 +103,9 @@ class Constraints:
         """Return a copy of fun's outputs in a reading, in the form in which it gave them."""
         if self.form is None or reading is None:
             return None
-        if self.form == "array":
-            return np.array(reading[OUTPUTS])
-        return {k: copy(each) for k, each in reading.items() if not k.startswith(CONSTRAINT)}
+        named = {k: copy(each) for k, each in reading.items() if not k.startswith(CONSTRAINT)}
+        is_array = self.form == "array" or (not self.limited and list(named) == [OUTPUTS])
+        return np.array(named[OUTPUTS]) if is_array else named
 
     def to_json(self) -> dict[str, Any]:
         """Return all but the functions, as a journal holds it."""

@@ -14,6 +14,7 @@ from dfo_engine.space.constraints import Constraints
 from dfo_engine.space.grid import Grid
 from dfo_engine.space.names import Names
 from dfo_engine.space.polytope import Polytope
+from dfo_engine.space.prior_arguments import read_priors
 
 # A start that its format changes by more than this share of itself deserves a word.
 _NOTABLE_ROUNDING = 0.01
@@ -26,7 +27,7 @@ class SearchSpace:
     """Names, bounds, fixed variables, scaling, logarithms, the grid and the linear constraints.
 
     A method sees only the free variables, divided by `x_scale` if the user gave one. In place of
-    one that `log` chooses it sees log(x / x0).
+    one that `log` chooses it sees log(x / x0). The bounds lie within the support of any priors.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class SearchSpace:
         names: Sequence[str] | None = None,
         grid: Grid | None = None,
         constraints: Constraints | None = None,
+        priors: Any = None,
     ) -> None:
         self.names, self.grid = Names(x0, names), grid
         self.given = self.names.start(x0)
@@ -45,6 +47,9 @@ class SearchSpace:
         self.log = self.names.mask("log", log, n)
         self.lower, self.upper = read_bounds(bounds, self.given, self.names)
         self.x0 = self._clipped_start()
+        self.priors, self.lower, self.upper = read_priors(
+            {} if priors is None else priors, self.names, self.x0, self.lower, self.upper
+        )
         if grid is not None:
             self._move_onto(grid)
         self._require_positive(self.x0, "clipped to ")

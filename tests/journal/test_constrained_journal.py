@@ -89,7 +89,7 @@ def test_only_runs_with_outputs_write_format_3(path, visit):
     result = minimize(total, [4, 4], method=visit(*BATCHES), constraints=limit, journal=path)
     assert result.n_from_journal == result.nfev and load_journal(path).active == ["constraints[0]"]
     assert json.loads(path.read_text().partition("\n")[0])["version"] == 1
-    with pytest.raises(JournalError, match="written without output_bounds"):
+    with pytest.raises(JournalError, match="written without outputs, output_bounds"):
         minimize(total, [4, 4], constraints=NonlinearConstraint(total, 0, 1), journal=path)
 
 

@@ -1,0 +1,94 @@
+"""A fit's linear intervals: of its parameters, of its residuals and of its outputs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import norm
+
+from dfo_engine._outcome import CONSTRAINT, Reading
+from dfo_engine._types import Matrix, Vector
+from dfo_engine.fit.forecasts import regress
+from dfo_engine.fit.uncertainty import Linearised
+from dfo_engine.fit.variance import Spread, spread_of
+from dfo_engine.results.history import Entry
+from dfo_engine.results.ledger import POSTERIOR, Ledger
+
+# An output is undetermined if this share of its slope lies where the data determine nothing.
+_UNSEEN = 0.01
+# Data that the model matches exactly are taken to scatter by this share of their terms.
+_EXACT = 1e-8
+
+
+class Forecasts:
+    """What a fit predicts without matching it: its outputs, then the residuals left out."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        assert ledger.misfit is not None and ledger.outputs is not None
+        self._kept, best = ledger.outputs, ledger.best
+        reading: Reading = (best and best.outputs) or {}
+        self._sizes = {k: np.size(v) for k, v in reading.items() if not k.startswith(CONSTRAINT)}
+        #: How many of the values are outputs, and the rows of the others.
+        self.outputs, left_out = sum(self._sizes.values()), ledger.misfit.left_out
+        self.rows = np.flatnonzero(left_out & np.isfinite(self._kept[best.row]) if best else [])
+
+    def of(self, entry: Entry) -> Vector:
+        """Return the values of one run; NaN for an output that it lacks."""
+        given = (np.ravel((entry.outputs or {}).get(label, ())) for label in self._sizes)
+        sized = zip(given, self._sizes.values(), strict=True)
+        pieces = [each if len(each) == size else np.full(size, np.nan) for each, size in sized]
+        return np.concatenate([*pieces, self._kept[entry.row][self.rows] if len(self.rows) else []])
+
+
+class Spreads(NamedTuple):
+    """All that the linear intervals need, at any level."""
+
+    parameters: Spread
+    residuals: Spread
+    #: Those of the `Forecasts`, with their values, and the rows of the residuals among them.
+    forecasts: Spread
+    values: Vector
+    rows: Any
+
+
+def spreads_of(fit: Any, ledger: Ledger, linear: Linearised | None) -> Spreads:
+    """Return the spreads of a fit; they are NaN if it has no error bars."""
+    assert ledger.misfit is not None
+    forecasts, m = Forecasts(ledger), len(fit.fun)
+    values = np.empty(0) if ledger.best is None else forecasts.of(ledger.best)
+    if linear is None:
+        unknown = (Spread(*np.full((2, k), np.nan)) for k in (len(fit.x), m, len(values)))
+        return Spreads(*unknown, values, forecasts.rows)  # type: ignore[call-arg, arg-type]
+    parameters = spread_of(linear.root.T, linear.components)
+    parameters.stderr[linear.unknown & (fit.bounds[:, 0] < fit.bounds[:, 1])] = np.nan
+    parameters.stderr[linear.undetermined] = parameters.dof[linear.undetermined] = np.inf
+    residuals = spread_of(ledger.misfit.unweigh(linear.basis[:m].T).T, linear.components)
+    slopes, is_unseen = _slopes(fit, ledger, linear, forecasts, values)
+    others = spread_of(slopes @ linear.root.T, linear.components)
+    others.stderr[is_unseen] = others.dof[is_unseen] = np.inf
+    return Spreads(parameters, residuals, others, values, forecasts.rows)
+
+
+def _slopes(
+    fit: Any, ledger: Ledger, linear: Linearised, forecasts: Forecasts, values: Vector
+) -> tuple[Matrix, Any]:
+    """Return the forecasts' derivatives, and which depend on what the data leave open."""
+    free, slopes = fit.bounds[:, 0] < fit.bounds[:, 1], np.zeros((len(values), len(fit.x)))
+    runs = [(x, each) for _, x, each in ledger.rows() if each.outcome == "ok" and len(values)]
+    runs = [(x, each) for x, each in runs if each.purpose != POSTERIOR and (x != fit.x).any()]
+    if not runs:  # nothing is forecast, or nothing is free
+        return slopes, np.zeros(len(values), bool)
+    here, jacobian = ledger.stacked(fit.x, ledger.best), linear.jacobian
+    # A standard deviation of the data, and the steps that change the residuals by as much.
+    variances = sum(np.trace(each.covariance) for each in linear.components)
+    scatter = max(np.sqrt(variances / max(len(linear.root), 1)), _EXACT * norm(jacobian * fit.x))
+    scatter, norms = scatter or 1.0, np.linalg.norm(jacobian, axis=0)
+    units = np.divide(scatter, norms, out=np.ones(len(norms)), where=norms > 0)
+    units = np.where(linear.idle_sizes > 0, linear.idle_sizes, units)
+    misses = [norm(ledger.stacked(x, each) - here - jacobian @ (x - fit.x)) for x, each in runs]
+    errors = (np.array(misses) + (fit.noise or 0.0) * np.sqrt(len(here))) / scatter
+    steps = np.array([x - fit.x for x, _ in runs]) / units
+    table = np.array([forecasts.of(entry) for _, entry in runs])
+    slopes[:, free] = regress(steps[:, free], errors, table, values)
+    unseen = np.linalg.qr((linear.unseen / units).T)[0]
+    is_unseen = np.linalg.norm(slopes @ unseen, axis=1) > _UNSEEN * np.linalg.norm(slopes, axis=1)
+    return slopes / units, is_unseen
