@@ -15,6 +15,9 @@ from dfo_engine.results.limit_table import HEADER
 from dfo_engine.results.listing import first_value, plain
 from dfo_engine.results.series import by_series, residuals_of
 
+# JSON has at most so many of a posterior's samples, evenly spaced; `load_journal` has them all.
+_MOST_SAMPLES = 2000
+
 
 def best_path(journal: Path) -> Path:
     """Return where the directory of a run's best evaluation is kept."""
@@ -66,8 +69,9 @@ def as_text(result: OptimizeResult, journal: Path | None, best: Path) -> str:
 def series_fields(fit: Any) -> list[dict[str, Any]]:
     """Return the misfit of each series of a fit."""
     fields = []
-    for series, residuals in by_series(fit.series, residuals_of(fit)) if "series" in fit else ():
-        weighted = residuals / (1.0 if series.sigma is None else series.sigma)
+    both = np.column_stack([residuals_of(fit), fit.fun])
+    for series, rows in by_series(fit.series, both) if fit.get("series") else ():
+        residuals, weighted = rows.T
         fields.append(
             {
                 "name": series.name,
@@ -153,7 +157,15 @@ def _fields(result: Any, journal: Path | None, best: Path) -> dict[str, Any]:
             "no_errors": result.no_errors or None,
             "series": series_fields(result),
             "report": str(result.report()),
+            "interval": by_name(result.interval()),
+            "output_interval": result.output_interval(),
+            "residual_interval": result.residual_interval(),
+            **{key: result[key] for key in ("sigma", "autocorrelation", "diagnostics")},
+            "posterior": None,
         }
+        if (posterior := result.posterior) is not None:
+            some = posterior.samples[:: -(-len(posterior.samples) // _MOST_SAMPLES)]
+            fields["posterior"] = posterior.summary() | {"samples": by_name(some.T)}
     return fields
 
 

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from dfo_engine import minimize
+from dfo_engine import least_squares, minimize
 
 
 @pytest.fixture
@@ -60,3 +60,22 @@ def test_a_step_that_printed_digits_hide_is_no_sign_of_no_effect(cli, journal):
 
     minimize(lambda x: round(x @ x, 3), [1.0, 2.0], method=probe, journal=journal)
     assert set(cli("show", journal, "--json").json()["flags"].values()) == {""}
+
+
+def test_json_has_a_fits_intervals_forecasts_diagnostics_and_samples(cli, journal):
+    t = np.linspace(0, 1, 30)
+    data = 2 * t + 0.1 * np.sin(9 * t)
+
+    def fun(p):
+        return {"level": p["slope"] * t - data}, {"late": 3 * p["slope"]}
+
+    options = {"sigma": "estimate", "uncertainty": "posterior", "outputs": True}
+    fit = least_squares(fun, {"slope": 1}, journal=journal, **options)
+    report = cli("show", journal, "--json").json()
+    assert report["interval"] == {"slope": fit.interval()[0].tolist()}
+    assert report["output_interval"] == {"late": fit.output_interval()["late"].tolist()}
+    assert report["residual_interval"] == fit.residual_interval().tolist()
+    assert report["sigma"] == fit.sigma and report["diagnostics"] == fit.diagnostics != []
+    samples = report["posterior"]["samples"]["slope"]
+    assert report["posterior"]["reliable"] and 1000 < len(samples) <= 2000
+    assert set(samples) <= set(fit.posterior.samples[:, 0])
