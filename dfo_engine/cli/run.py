@@ -14,10 +14,11 @@ from scipy.optimize import OptimizeResult
 from dfo_engine import Status
 from dfo_engine.cli.cluster import client_of
 from dfo_engine.cli.exit_codes import ExitCode, Failure
-from dfo_engine.cli.figure import add_plot_arguments, check_plot_path, save_figure
+from dfo_engine.cli.exports import add_export_arguments, check_exports, export
+from dfo_engine.cli.sensitivity import begin_with_runs
 from dfo_engine.cli.study import open_study
 from dfo_engine.cli.summary import as_json, as_text, best_path
-from dfo_engine.external.objective import CommandError
+from dfo_engine.external import CommandError
 
 _EXIT_CODES = {
     Status.CONVERGED: ExitCode.SUCCESS,
@@ -40,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", type=Path, help="the study, a .toml file")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-    add_plot_arguments(parser)
+    add_export_arguments(parser)
     journal = parser.add_mutually_exclusive_group()
     journal.add_argument(
         "--journal",
@@ -65,14 +66,15 @@ def run(arguments: argparse.Namespace) -> int:
     study = open_study(arguments.study)
     journal = None if arguments.no_journal else arguments.journal or study.journal
     best = best_path(journal or study.journal)
-    check_plot_path(arguments.plot)
+    check_exports(arguments)
     options: dict[str, Any] = {"journal": journal, "verify_journal": arguments.verify_journal}
     for key in ("max_evals", "workers"):
         if getattr(arguments, key) is not None:
             options[key] = getattr(arguments, key)
     options["progress"] = not arguments.quiet and sys.stderr.isatty()
+    source = journal and begin_with_runs(study, journal)
     if not arguments.quiet:
-        _announce(journal)
+        _announce(journal, source)
         if not options["progress"]:  # a bar would fill a batch job's log with carriage returns
             options["callback"] = _log_progress
 
@@ -94,15 +96,16 @@ def run(arguments: argparse.Namespace) -> int:
             result.message = f"Interrupted by {cause}.{resume}"
             result.message += "" if result.get("feasible", True) else " No point was feasible."
         print((as_json if arguments.json else as_text)(result, journal, best))
-    if arguments.plot is not None:
-        save_figure(result, arguments.plot, arguments.by)
+    export(arguments, result, study.path.stem, journal)
     if result.status == Status.INTERRUPTED and received:
         return 128 + received[0]
     return _EXIT_CODES.get(result.status, ExitCode.NOT_CONVERGED)
 
 
-def _announce(journal: Path | None) -> None:
-    if journal is not None:
+def _announce(journal: Path | None, source: Path | None) -> None:
+    if source is not None:
+        print(f"Recording to {journal}, which begins with the runs in {source}", file=sys.stderr)
+    elif journal is not None:
         resuming = journal.is_file() and journal.stat().st_size > 0
         print(f"{'Resuming from' if resuming else 'Recording to'} {journal}", file=sys.stderr)
 

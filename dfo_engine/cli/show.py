@@ -8,7 +8,7 @@ import numpy as np
 from dfo_engine import JournalError, load_journal
 from dfo_engine._types import Vector
 from dfo_engine.cli.exit_codes import ExitCode, Failure
-from dfo_engine.cli.figure import add_plot_arguments, save_figure
+from dfo_engine.cli.exports import add_export_arguments, check_exports, export
 from dfo_engine.cli.summary import as_json, as_text, best_path
 
 #: The text chart, with its labels, fits a terminal of 80 columns beside a short summary.
@@ -19,11 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     parser.add_argument("journal", type=Path, help="the journal, a .jsonl file")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
-    add_plot_arguments(parser)
+    add_export_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Print the summary, and save the plots if asked to."""
+    """Print the summary, and save the files that are asked for."""
     journal = arguments.journal
     try:
         result = load_journal(journal)
@@ -39,8 +39,8 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         values = np.where(result.history.feasible, result.history.fun, np.nan)
         print(as_text(result, journal, best_path(journal)) + _text_chart(values))
-    if arguments.plot is not None:
-        save_figure(result, arguments.plot, arguments.by)
+    check_exports(arguments)
+    export(arguments, result, journal.stem, journal)
     return ExitCode.SUCCESS
 
 

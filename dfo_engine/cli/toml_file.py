@@ -8,11 +8,9 @@ from typing import Any
 from dfo_engine.external.encoding import detect_encoding
 
 _STRING_OR_COMMENT = re.compile(r"""'[^'\n]*'|"(?:\\.|[^"\\\n])*"|#.*""")
-# In "C:\temp\new" TOML finds a tab and a line break, and in "misfit\b" a backspace.
-_ACCIDENTAL_ESCAPES = re.compile(r"[\b\f]|\S[\t\n\r]\w")
 #: Characters of a line that an error quotes.
 _QUOTED = 300
-_BACKSLASH_HINT = (
+BACKSLASH_HINT = (
     "Between double quotes a backslash starts an escape. Put Windows paths and patterns in single "
     r"quotes, as in 'C:\runs\sim.exe', or use forward slashes."
 )
@@ -31,16 +29,10 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise ValueError(f"{error}:\n    {line}\n{_hint(line)}".rstrip()) from None
     except RecursionError:
         raise ValueError(
-            "its brackets are nested too deeply; a study needs three levels."
+            "its brackets are nested too deeply; a study needs a few levels."
         ) from None
     except ValueError:  # from int()
         raise ValueError("it holds a whole number of thousands of digits.") from None
-
-
-def refuse_accidental_escapes(key: str, text: str) -> None:
-    """Raise if a path or pattern holds what a backslash before a letter turned into."""
-    if _ACCIDENTAL_ESCAPES.search(text):
-        raise ValueError(f"{key} holds a control character, in {text!r}. {_BACKSLASH_HINT}")
 
 
 def _decode(data: bytes) -> str:
@@ -61,7 +53,7 @@ def _without_comment(line: str) -> str:
 
 def _hint(line: str) -> str:
     if re.search(r'"[^"]*\\', line):
-        return _BACKSLASH_HINT
+        return BACKSLASH_HINT
     bare = _STRING_OR_COMMENT.sub("", line)
     hints = {
         r"[\u2018\u2019\u201c-\u201e]": "Replace the typographic quotes by plain ones.",

@@ -20,6 +20,7 @@ from dfo_engine.engine.run import Run
 from dfo_engine.engine.verify import verify
 from dfo_engine.evaluators._objective import describe
 from dfo_engine.evaluators.base import Pool
+from dfo_engine.evaluators.experiments import ByExperiment, has_experiments
 from dfo_engine.evaluators.resolve import resolve_evaluator
 from dfo_engine.fit.layout import TurnedComplex
 from dfo_engine.journal.problem import Problem
@@ -42,6 +43,9 @@ def drive(
         raise TypeError(f"fun is {reprlib.repr(fun)}; it must be a function of x.")
     pace = Pace(options.timeout, options.stragglers)
     evaluator, workers = resolve_evaluator(options.evaluator, options.workers, options.timeout, fun)
+    if has_experiments(fun):  # each takes a worker of its own
+        evaluator = ByExperiment(evaluator, fun)
+        workers = evaluator.points_at_once(workers)
     args = args if isinstance(args, tuple) else (args,)
     names = getattr(fun, "names", None)
     has_names = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
@@ -55,6 +59,8 @@ def drive(
         series=series,
     )
     pace.note(entry.duration for _, _, entry in run.successes())
+    if isinstance(evaluator, ByExperiment):
+        evaluator.recall(run.successes(), run.ledger.outputs)
     open_pool = functools.partial(evaluator.open, run.wrap(fun), args, pace)
     if options.verify_journal:
         verify(run, options.journal, open_pool)

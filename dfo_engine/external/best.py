@@ -1,6 +1,7 @@
 """Keeping the directory of a run's best evaluation, whichever worker it ran on."""
 
 import contextlib
+import math
 import os
 import shutil
 import time
@@ -51,25 +52,54 @@ class BestRun:
         self.path, self._merit, self._violation = path.absolute(), merit, violation
         self._sittings = workdir.absolute() / f"lowest-{zlib.crc32(os.fsencode(path.name)):08x}"
         self._holder = self._sittings / uuid.uuid4().hex[:8]
+        self._deposits = self._sittings / f"{self._holder.name}-new"
 
     def offer(self, directory: Path, value: Any, outputs: Any = None, *, copy: bool) -> None:
         """Take a successful evaluation's directory, or a `copy` of it, if it is among the best."""
-        outside = "" if self._violation is None else f"~{self._violation(outputs)!r}"
-        name = f"{float(self._merit(value))!r}{outside}_{time.time_ns()}_{directory.name}"
+        merit = float(self._merit(value))
+        violation = 0.0 if self._violation is None else self._violation(outputs)
+        if not math.isfinite(merit + violation):
+            return
+        name = f"{merit!r}~{violation!r}_{time.time_ns()}_{directory.name}"
         with contextlib.suppress(OSError):  # a full disk must not fail the evaluation
             size = sum(each.lstat().st_size for each in directory.rglob("*"))
             held = min(max(_HELD_BYTES // (size + 1), _FEWEST_HELD), _MOST_HELD)
             self._holder.mkdir(parents=True, exist_ok=True)
-            if copy:  # a link, as the directory stays anyway
-                (self._holder / name).symlink_to(directory, target_is_directory=True)
-            else:
-                directory.rename(self._holder / name)
+            _take(directory, self._holder / name, copy)
             for worse in self._ranked(self._holder.iterdir())[held:]:
                 _remove(worse)
 
+    def expect_experiments(self) -> None:
+        """Drop what was deposited, and let the workers that see this directory deposit more."""
+        _remove(self._deposits)
+        with contextlib.suppress(OSError):
+            self._deposits.mkdir(parents=True)
+
+    def deposit(self, directory: Path, folder: str, *, copy: bool) -> None:
+        """Take one experiment's directory, whose point cannot be ranked until all have run."""
+        with contextlib.suppress(OSError):
+            (place := self._deposits / directory.name).mkdir()
+            _take(directory, place / folder, copy)
+
+    def offer_experiments(
+        self, parts: Mapping[str, Mapping[str, float]], value: Any, outputs: Any
+    ) -> None:
+        """Offer a point, given the parameters of each experiment by the name of its folder.
+
+        Points may share a run, so each gets hard links to its files.
+        """
+        with contextlib.suppress(OSError):
+            (point := self._deposits / uuid.uuid4().hex[:8]).mkdir()
+            for folder, values in parts.items():
+                runs = chain(*(p.glob(f"*/{folder}") for p in (self._deposits, self._holder)))
+                if run := next((each for each in runs if ran_at(each, values)), None):
+                    shutil.copytree(run, point / folder, symlinks=True, copy_function=_link)
+            write_record(point, [], {k: v for values in parts.values() for k, v in values.items()})
+            self.offer(point, value, outputs, copy=False)
+
     def settle(self, values: Mapping[str, float]) -> None:
         """Leave the directory of these parameters at `path`, or else the lowest that is held."""
-        held = self._ranked(self._sittings.glob("*/*_*_*"))
+        held = self._ranked(self._sittings.glob("????????/*_*_*"))
         exact = sorted(
             (each for each in held if ran_at(each, values)), key=lambda p: p.parent != self._holder
         )
@@ -94,9 +124,10 @@ class BestRun:
         return list(dict.fromkeys(each.path for each in in_turn))
 
 
-def record_lines(values: Mapping[str, float]) -> list[str]:
-    """Return the lines of `RECORD` that give the parameters."""
-    return [f"# {name} = {value!r}" for name, value in values.items()]
+def write_record(directory: Path, commands: Iterable[str], values: Mapping[str, float]) -> None:
+    """Write a directory's `RECORD`."""
+    lines = [*commands, *_record_lines(values)]
+    (directory / RECORD).write_text("\n".join(lines) + "\n", "utf-8", "surrogateescape")
 
 
 def ran_at(directory: Path, values: Mapping[str, float]) -> bool:
@@ -105,7 +136,25 @@ def ran_at(directory: Path, values: Mapping[str, float]) -> bool:
         lines = (directory / RECORD).read_text("utf-8", "surrogateescape").split("\n")
     except OSError:
         return False
-    return set(record_lines(values)) <= set(lines)
+    return set(_record_lines(values)) <= set(lines)
+
+
+def _record_lines(values: Mapping[str, float]) -> list[str]:
+    return [f"# {name} = {value!r}" for name, value in values.items()]
+
+
+def _take(directory: Path, target: Path, copy: bool) -> None:
+    if copy:  # a link, as the directory stays anyway
+        target.symlink_to(directory, target_is_directory=True)
+    else:
+        directory.rename(target)
+
+
+def _link(source: str, target: str) -> None:
+    try:
+        os.link(source, target)
+    except OSError:  # a file system without hard links
+        shutil.copy2(source, target)
 
 
 def _remove(path: Path) -> None:

@@ -1,85 +1,74 @@
 """One output of a program beside the measurements of it."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dfo_engine._types import Vector
-from dfo_engine._warn import warn
 from dfo_engine.external.alignment import values_at
-from dfo_engine.external.compare_keys import PERCENT, check_comparison, sigma_column
-from dfo_engine.external.inputs import inner_name
-from dfo_engine.external.keys import shown
-from dfo_engine.external.output import compile_pattern, read_value, value_pattern
-from dfo_engine.external.tables.reader import Reader, Table
+from dfo_engine.external.axis import Axis, on_one_axis, require_alike
+from dfo_engine.external.compare_keys import check_comparison
+from dfo_engine.external.keys import listed, shown
+from dfo_engine.external.measurements import Measurements
+from dfo_engine.external.quantity import Output
+from dfo_engine.external.tables.dates import DAY, date_text
+from dfo_engine.external.tables.where import conditions
 from dfo_engine.results.series import Series
 
-#: Lines of skipped measurements that the warning lists.
-_LISTED_LINES = 8
 
-
-def read_comparisons(tables: Any, base: Path) -> list["Comparison"]:
+def read_comparisons(tables: Any, base: Path, experiment: str | None) -> list["Comparison"]:
     """Check the argument ``compare`` and read its data files."""
-    tables = [tables] if isinstance(tables, Mapping) else tables
-    if not isinstance(tables, list | tuple) or not all(isinstance(t, Mapping) for t in tables):
+    if not all(isinstance(each, Mapping) for each in listed(tables)):
         raise TypeError(f"compare is {shown(tables)}; it must be a list with one dict a series.")
-    comparisons = []
+    tables, comparisons = listed(tables), []
     for number, table in enumerate(tables, start=1):
         try:
-            comparisons.append(Comparison(table, base, f"series {number}"))
+            comparisons.append(Comparison(table, base, experiment))
         except ValueError as error:
             raise ValueError(f"compare{f' {number}' * (len(tables) > 1)}: {error}") from None
+    for each, name in zip(comparisons, _distinct_names(tables, experiment), strict=True):
+        each.series = each.series._replace(name=f"{experiment}: {name}" if experiment else name)
     return comparisons
 
 
 class Comparison:
     """What a ``[[compare]]`` table describes. The data are read once, here."""
 
-    def __init__(self, table: Mapping[str, Any], base: Path, default_name: str) -> None:
+    def __init__(self, table: Mapping[str, Any], base: Path, experiment: str | None) -> None:
         check_comparison(table)
-        output = table["output"]
-        #: The output's file; None for standard output.
-        self.file = inner_name(output["file"], "output.file") if "file" in output else None
-        self._factor = float(output.get("factor", 1))
-        self._reader = table_reader(output, "output") if "column" in output else None
-        self._pattern = None
-        if self._reader is None and "pattern" in output:
-            self._pattern = value_pattern(output["pattern"], "output.pattern")
-        self._measured = _Measured(table, base)
-        self.series = self._measured.series(table.get("name") or _name(table) or default_name)
+        self.output = Output(table["output"], "output")
+        self._axes = [Axis.of(table.get(side, {}), side) for side in ("data", "output")]
+        self._measured = measured = Measurements(table, base)
+        self.series = measured.series("", experiment)
+        if self._axes[1].unit and measured.positions.kind != "numbers":
+            counted = self._axes[1].in_seconds(measured.positions._replace(kind="numbers"))
+            try:
+                require_alike(measured.positions, counted)
+            except ValueError as error:
+                raise ValueError(f"{error}.") from None
 
     def identity(self) -> str:
         """Return all on which the residuals depend, sigma apart, in the same words everywhere."""
-        reader, series = self._reader, self.series
-        patterns = [self._pattern] if reader is None else [reader.pattern, reader.after]
-        how = [self.file, self._factor, reader and list(reader.columns), series.log]
+        output, reader, series = self.output, self.output.reader, self.series
+        patterns = [output.pattern] if reader is None else [reader.pattern, reader.after]
+        columns = reader and [*reader.columns, *filter(None, [reader.along])]
+        how: list[Any] = [output.file, output.factor, columns, series.log]
         how += [each and each.pattern for each in patterns]
+        how += output.selection()
+        how += [axis.identity() for axis in self._axes if any(a.unit for a in self._axes)]
         return f"{how!a} {series.positions.tolist()} {series.data.tolist()}"
-
-    def read(self, path: Path) -> Table:
-        """Return the output's values, and then its positions if there are any."""
-        if self._reader is None:
-            return Table([np.array([read_value(path, self._pattern)])], np.array([0]))
-        return self._reader.read(path, is_output=True)
 
     def residuals(self, path: Path) -> Vector:
         """Return output minus data, or the logarithm of their ratio, or raise a ValueError."""
-        (values, *along), lines = self.read(path)
-        series, values = self.series, values * self._factor
-        if along:
-            values = values_at(series.positions, along[0], values, lines, log=series.log)
-        else:
-            values = self._measured.paired(values)
+        series, values = self.series, self._simulated(path)
         with np.errstate(all="ignore"):
             residuals = np.log(values / series.data) if series.log else values - series.data
         if not (finite := np.isfinite(residuals)).all():
             k = int(np.argmin(finite))
-            where = f" at {series.along or 'row'} = {series.positions[k]:g}" * (len(values) > 1)
+            where = f" at {series.along or 'row'} = {position_text(series, k)}" * (len(values) > 1)
             cause = f"{series.name} is {values[k]:g}{where}"
             if np.isfinite(values[k]) and series.log:
                 cause += (
@@ -89,126 +78,59 @@ class Comparison:
             raise ValueError(cause)
         return residuals
 
-
-class _Measured:
-    """The data of a comparison, less the rows whose measurement is missing."""
-
-    def __init__(self, table: Mapping[str, Any], base: Path) -> None:
-        self._table, self._data = table, table.get("data", {})
-        self._columns: dict[str, Vector]
-        self._lines: NDArray[np.int_] | None = None
-        if "target" in table:
-            self._columns = {"column": np.atleast_1d(np.array(table["target"], dtype=float))}
-        else:
-            self._read_file(base)
-        known = [self._columns[key] for key in ("column", "along") if key in self._columns]
-        self._present = np.isnan(known).sum(axis=0) == 0
-
-    def series(self, name: str) -> Series:
-        """Return the measurements, or raise if one of them cannot be used."""
-        columns, present, log = self._columns, self._present, self._table.get("log", False)
-        if not present.any():
-            raise ValueError(f"{self._source()}: column {self._data['column']!r} has no values.")
-        factor = self._data.get("factor", 1)
-        values = columns["column"] * factor
-        positions = columns.get("along", np.arange(1.0, len(values) + 1))
-        self._require(np.isfinite(values) & np.isfinite(positions), "a number is infinite.")
-        if log:
-            self._require(values != 0, "0 has no logarithm. Leave out the row, or log.")
-        sigma = self._table.get("sigma")
-        if "sigma" in columns:
-            sigma = columns["sigma"] * abs(factor)
-            self._require((sigma > 0) & np.isfinite(sigma), "sigma must be a positive number.")
-            sigma = sigma[present] / (np.abs(values[present]) if log else 1)
-        elif isinstance(sigma, str) and (percent := PERCENT.fullmatch(sigma)):
-            self._require(values != 0, f"{sigma} of 0 is no sigma. Give a number or a column.")
-            sizes = np.ones(present.sum()) if log else np.abs(values[present])
-            sigma = float(percent[1]) / 100 * sizes
-        elif sigma is not None:
-            sigma = np.full(present.sum(), float(sigma))
-        self._count_aloud()
-        along = self._data.get("along")
-        along = f"column {along}" if along is not None and not isinstance(along, str) else along
-        n_missing = int((~present).sum())
-        return Series(name, along, positions[present], values[present], sigma, log, n_missing)
-
-    def paired(self, values: Vector) -> Vector:
-        """Return those rows of an output that go with the measurements, taken in order."""
-        rows = np.flatnonzero(self._present)
-        if len(values) not in (len(self._present), rows[-1] + 1):  # a shorter series in one file
+    def _simulated(self, path: Path) -> Vector:
+        """Return the output's value for each measurement."""
+        table, measured, reader = self.output.read(path), self._measured, self.output.reader
+        if table.positions is None or reader is None:
+            return measured.paired(table.columns[0])
+        if not (finite := np.isfinite(table.positions.values)).all():
             raise ValueError(
-                f"it has {len(values)} rows, and {self._source()} has {len(self._present)}. "
-                "Without along, rows are paired in order, so there must be equally many"
+                f"{table.place(int(np.argmin(finite)))}: its position, in column "
+                f"{reader.along!r}, is missing or not finite"
             )
-        return values[rows]
-
-    def _read_file(self, base: Path) -> None:
-        data = dict(self._data)
-        if (column := sigma_column(self._table.get("sigma"))) is not None:
-            data["sigma"] = column
-        path = base / Path(data["file"]).expanduser()
-        try:
-            columns, self._lines = table_reader(data, "data").read(path, is_output=False)
-        except OSError as error:
-            raise ValueError(f"cannot read data.file, {path}: {error.strerror}.") from None
-        except ValueError as error:
-            raise ValueError(in_file(self._source(), error)) from None
-        self._columns = dict(zip(_column_keys(data), columns, strict=True))
-        self._columns["column"][np.isin(columns[0], data.get("missing", ()))] = np.nan
-
-    def _source(self) -> str:
-        return os.fspath(self._data.get("file", "target"))
-
-    def _require(self, holds: NDArray[np.bool_], cause: str) -> None:
-        if (wrong := self._present & ~holds).any():
-            line = "" if self._lines is None else f", line {self._lines[np.argmax(wrong)]}"
-            raise ValueError(f"{self._source()}{line}: {cause}")
-
-    def _count_aloud(self) -> None:
-        if self._lines is not None and (lines := self._lines[~self._present].tolist()):
-            listed = ", ".join(map(str, lines[:_LISTED_LINES]))
-            warn(
-                f"{self._source()}: {len(lines)} of {len(self._lines)} measurements in column "
-                f"{self._data['column']!r} {'are' if len(lines) > 1 else 'is'} missing and skipped "
-                f"(line{'s' * (len(lines) > 1)} {listed}{', ...' * (len(lines) > _LISTED_LINES)})."
-            )
+        data_axis, output_axis = self._axes
+        wanted, given, show = on_one_axis(
+            measured.positions, data_axis, table.positions, output_axis
+        )
+        how = {"log": self.series.log, "has_labels": measured.has_labels}
+        return values_at(wanted, given, table.columns[0], table, show, **how)
 
 
-def in_file(name: str, error: ValueError) -> str:
-    """Return a reader's complaint as a sentence that starts with the file's name."""
-    cause = str(error)
-    return f"{name}{',' if cause.startswith('line ') else ':'} {cause}" + "." * (
-        cause[-1] not in ".?"
-    )
+def position_text(series: Series, row: int) -> str:
+    """Write the position of a measurement, as a date if it is one."""
+    position = series.positions[row]
+    return date_text(position * DAY) if series.is_dated else f"{position:.10g}"
 
 
-def _column_keys(keys: Mapping[str, Any]) -> Sequence[str]:
-    return [key for key in ("column", "along", "sigma") if key in keys]
+def _distinct_names(tables: Sequence[Mapping[str, Any]], experiment: str | None) -> list[str]:
+    """Name each series. Those that would share a name add what differs, or else their number."""
+    names = [
+        t.get("name") or _name(t, experiment) or f"series {k}"
+        for k, t in enumerate(tables, start=1)
+    ]
+    for name in list(names):
+        if len(group := [k for k, each in enumerate(names) if each == name]) > 1:
+            options = zip(*(_details(tables[k]) for k in group), strict=True)
+            numbers = [k + 1 for k in group]
+            details = next((d for d in options if all(d) and len({*d}) == len(d)), numbers)
+            for k, detail in zip(group, details, strict=True):
+                names[k] = f"{name} ({detail})"
+    return names
 
 
-def table_reader(keys: Mapping[str, Any], side: str) -> Reader:
-    """Return what reads the columns that checked `keys` name; errors call them `side`."""
-    columns = [keys[key] for key in _column_keys(keys)]
-    columns = [column if isinstance(column, str) else int(column) for column in columns]
-    after, pattern = (
-        compile_pattern(keys[key], f"{side}.{key}") if key in keys else None
-        for key in ("after", "pattern")
-    )
-    for column in columns if pattern else ():
-        assert pattern is not None
-        if column not in (*pattern.groupindex, *range(1, pattern.groups + 1)):
-            raise ValueError(
-                f"{side}.pattern has no group {column!r}. With a pattern, each match is a row and "
-                r"its groups, such as (\S+), are the columns."
-            )
-    return Reader(columns, keys.get("decimal"), keys.get("sheet"), after, pattern)
-
-
-def _name(table: Mapping[str, Any]) -> str | None:
-    """Name a series by its column, or else by the first words of its pattern."""
-    for side in ("data", "output"):
-        if isinstance(column := table.get(side, {}).get("column"), str):
-            return column
+def _name(table: Mapping[str, Any], experiment: str | None) -> str | None:
+    """Name a series by its column and its chosen rows, or by the first words of its pattern."""
+    sides = [table.get("data", {}), table["output"]]
+    where = next((conditions(side["where"]) for side in sides if "where" in side), {})
+    chosen = [str(each[0]) for each in where.values() if len(each) == 1 and each != [experiment]]
+    columns = [side["column"] for side in sides if isinstance(side.get("column"), str)]
     pattern = table["output"].get("pattern", "")
     words = re.match(r"[\^ *]*([^\W\d][\w ]*)", getattr(pattern, "pattern", pattern))
-    return words[1].strip() if words else None
+    return " ".join([*(columns[:1] or ([words[1].strip()] if words else [])), *chosen]) or None
+
+
+def _details(table: Mapping[str, Any]) -> list[str]:
+    data, output = table.get("data", {}), table["output"]
+    column = output.get("column", "")
+    files = [Path(side.get("file", "")).name for side in (data, output)]
+    return [column if isinstance(column, str) else "", files[0], data.get("sheet", ""), files[1]]

@@ -4,14 +4,19 @@ import hashlib
 import os
 import shlex
 import shutil
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from dfo_engine.external.digests import content_digest
-from dfo_engine.external.placeholders import Template, fill, fill_argument
+from dfo_engine.external.keys import listed
+from dfo_engine.external.placeholders import Template, bind, fill, fill_argument
 
 PathLike: TypeAlias = str | os.PathLike[str]
+Command: TypeAlias = str | Sequence[PathLike] | Sequence[str | Sequence[PathLike]]
+Templates: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 
 _TEMPLATE_SUFFIXES = {".template", ".tmpl", ".tpl"}
 _SCRIPT_SUFFIXES = {
@@ -26,17 +31,24 @@ class Inputs:
 
     def __init__(
         self,
-        command: str | Sequence[PathLike],
-        templates: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
+        command: Command,
+        templates: Templates,
         files: PathLike | Sequence[PathLike],
+        *,
         results: Collection[str],
         base: Path,
+        fixed: Mapping[str, Any],
     ) -> None:
-        self.words = _split(command)
+        self._unbound = _steps(command)
+        #: The words of each step, with an experiment's `fixed` values filled in.
+        self.steps = [[_bound_word(word, fixed) for word in step] for step in self._unbound]
         self._base = base
         self._results = set(results)
-        self._copies = {_copy_name(file): self._existing(file, "files") for file in _listed(files)}
-        self.templates = self._read_templates(templates)
+        self._copies = {_copy_name(file): self._existing(file, "files") for file in listed(files)}
+        self.templates = {
+            name: Template.read(self._existing(path, "templates"), fixed)
+            for name, path in template_paths(templates).items()
+        }
         if both := self._results & self.templates.keys():
             raise ValueError(
                 f"The result file {min(both)!r} is also a template, so an input could be taken for "
@@ -45,8 +57,31 @@ class Inputs:
         #: Files that stay where they are, by the words that name them, beside the `_scripts`.
         self._shared: dict[str, Path] = {}
         self._scripts: list[Path] = []
-        self._argv = [self._locate_program(self.words[0])]
-        self._argv += [self._locate_argument(word) for word in self.words[1:]]
+        self._built = self._built_programs()
+        self._commands = [
+            [self._locate_program(program), *map(self._locate_argument, arguments)]
+            for program, *arguments in self.steps
+        ]
+
+    def words(self) -> list[str]:
+        """Return the words of all steps."""
+        return [word for step in self.steps for word in step]
+
+    def texts(self) -> list[str]:
+        """Return all that may hold a placeholder for a parameter."""
+        return [*self.words(), *(each.text for each in self.templates.values())]
+
+    def unbound_texts(self) -> list[str]:
+        """Return the `texts` as they were before an experiment's values were filled in."""
+        return [*chain(*self._unbound), *(each.source for each in self.templates.values())]
+
+    def programs(self) -> list[str]:
+        """Name each step's program. Among several, an interpreter is told by its script."""
+        names = [os.path.basename(step[0]) for step in self.steps]
+        for k, command in enumerate(self._commands if len(names) > 1 else ()):
+            scripts = [Path(word).name for word in command[1:] if Path(word) in self._scripts]
+            names[k] = " ".join([names[k], *scripts[:1]])
+        return names
 
     def fingerprint(self, env: Mapping[str, str]) -> str:
         """Return a short digest of the templates, the scripts and `env`."""
@@ -92,13 +127,13 @@ class Inputs:
 
     def check_fields(self, values: Mapping[str, float]) -> None:
         """Raise `FieldOverflow` if a value does not fit into one of its fields."""
-        self.command_line(values)
+        self.command_lines(values)
         for template in self.templates.values():
             fill(template.text, values)
 
-    def command_line(self, values: Mapping[str, float]) -> list[str]:
-        """Return the program and its arguments."""
-        return [fill_argument(word, values) for word in self._argv]
+    def command_lines(self, values: Mapping[str, float]) -> list[list[str]]:
+        """Return the program and the arguments of each step."""
+        return [[fill_argument(word, values) for word in each] for each in self._commands]
 
     def copies_directory(self, path: Path) -> bool:
         """Whether `path` lies within something that is copied."""
@@ -116,22 +151,18 @@ class Inputs:
             )
         return found
 
-    def _read_templates(
-        self, templates: PathLike | Sequence[PathLike] | Mapping[str, PathLike]
-    ) -> dict[str, Template]:
-        if isinstance(templates, Mapping):
-            pairs = [(inner_name(name, "templates"), path) for name, path in templates.items()]
-        else:
-            pairs = [(_filled_name(path), path) for path in _listed(templates)]
-        read = {}
-        for name, path in pairs:
-            if name in read:
-                raise ValueError(f"templates would write {name!r} twice; give each its own name.")
-            read[name] = Template.read(self._existing(path, "templates"))
-        return read
+    def _built_programs(self) -> set[Path]:
+        """Return the programs that an earlier step makes: it names them, or they do not exist."""
+        built, earlier = set(), set(map(Path, self.steps[0][1:]))
+        for program, *arguments in self.steps[1:]:
+            is_local = os.path.dirname(program) and _stays_inside(program)
+            if is_local and (Path(program) in earlier or not self._absolute(program).exists()):
+                built.add(Path(program))
+            earlier.update(map(Path, arguments))
+        return built
 
     def _locate_program(self, word: str) -> str:
-        if self.provides(word):
+        if self.provides(word) or Path(word) in self._built:
             return os.path.join(os.curdir, word)
         path = self._absolute(word)
         if not os.path.dirname(word) and (shutil.which(word) or not os.path.isfile(path)):
@@ -154,7 +185,7 @@ class Inputs:
         path = self._absolute(name)
         if not os.path.isfile(path) or self.provides(name):
             return word
-        if Path(name).as_posix() in self._results:
+        if Path(name).as_posix() in self._results or Path(name) in self._built:
             return word
         if _is_script(path):
             self._scripts.append(path)
@@ -164,6 +195,18 @@ class Inputs:
         else:
             self._shared[name] = path
         return word if os.path.isabs(name) else f"{option}{equals}{path}"
+
+
+def template_paths(templates: Templates) -> dict[str, PathLike]:
+    """Return the path of each template, by the name under which it is written."""
+    if isinstance(templates, Mapping):
+        pairs = [(inner_name(name, "templates"), path) for name, path in templates.items()]
+    else:
+        pairs = [(_filled_name(path), path) for path in listed(templates)]
+    for name, count in Counter(name for name, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"templates would write {name!r} twice; give each its own name.")
+    return dict(pairs)
 
 
 def inner_name(path: PathLike, argument: str) -> str:
@@ -197,11 +240,19 @@ def _is_script(path: Path) -> bool:
         return file.read(4).startswith((b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe"))  # last: Mach-O
 
 
-def _listed(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
-    return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+def _bound_word(word: str, fixed: Mapping[str, Any]) -> str:
+    numbers = {name: value for name, value in fixed.items() if isinstance(value, float)}
+    return bind(fill_argument(word, numbers), fixed)
 
 
-def _split(command: str | Sequence[PathLike]) -> list[str]:
+def _steps(command: Command) -> list[list[str]]:
+    entries = listed(command)
+    if any(isinstance(each, list | tuple) for each in entries):
+        return [_split(each, f"command[{k}]") for k, each in enumerate(entries)]
+    return [_split(command if isinstance(command, str) else entries, "command")]
+
+
+def _split(command: Any, argument: str) -> list[str]:
     if isinstance(command, str):
         lexer = shlex.shlex(command, posix=True)
         lexer.whitespace_split = True
@@ -213,14 +264,14 @@ def _split(command: str | Sequence[PathLike]) -> list[str]:
         if operators := [word for word in words if word in _SHELL_OPERATORS]:
             raise ValueError(
                 f"command holds {operators[0]!r}, but it runs without a shell. Use stdin to feed "
-                "it a file, put a pipeline into a script, or give the command as a list."
+                "it a file, a list of lists for several steps, or a script for a pipeline."
             )
     else:
         words = []
-        for index, word in enumerate(_listed(command)):
+        for index, word in enumerate(listed(command)):
             if not isinstance(word, str | os.PathLike):
-                raise TypeError(f"command[{index}] is {word!r}; write it as a string.")
+                raise TypeError(f"{argument}[{index}] is {word!r}; write it as a string.")
             words.append(str(os.fspath(word)))
     if not words or not words[0]:
-        raise ValueError("command is empty; it must start with the program to run.")
+        raise ValueError(f"{argument} is empty; it must start with the program to run.")
     return words

@@ -6,7 +6,7 @@ import numbers
 import os
 import reprlib
 import sys
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 
@@ -45,6 +45,9 @@ _SYNONYMS = {
     **dict.fromkeys(["x", "time", "axis"], "along"),
     **dict.fromkeys(["error", "weight", "std", "uncertainty"], "sigma"),
     **dict.fromkeys(["returncodes", "ok_codes", "success_codes"], "exit_codes"),
+    **dict.fromkeys(["conditions", "cases", "scenarios"], "experiment"),
+    **dict.fromkeys(["filter", "select", "rows"], "where"),
+    **dict.fromkeys(["steps", "commands"], "command"),
     "seed": "random_state",
     "regex": "pattern",
     "output": "result_file",
@@ -53,6 +56,12 @@ _SYNONYMS = {
     "y": "column",
     "scale": "factor",
 }
+
+
+def listed(value: Any) -> list[Any]:
+    """Return the entries of a list, or else the value as the only one."""
+    is_one = isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable)
+    return [value] if is_one else list(value)
 
 
 def check_table(

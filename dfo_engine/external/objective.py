@@ -1,50 +1,33 @@
 """An external program as an objective."""
 
-import contextlib
 import copy
-import errno
 import hashlib
 import numbers
-import os
 import re
-import shlex
 import shutil
-import signal
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dfo_engine._seeds import evaluation_seed
+from dfo_engine._outcome import Reading
+from dfo_engine._seeds import evaluation_seed, seeds_at
 from dfo_engine._types import Vector
-from dfo_engine.external.best import RECORD, BestRun, record_lines
-from dfo_engine.external.compare import Comparison, in_file, read_comparisons
+from dfo_engine.external.best import BestRun
+from dfo_engine.external.experiment import Experiment
+from dfo_engine.external.experiment_keys import folder_names, read_experiments
+from dfo_engine.external.failures import CommandError
 from dfo_engine.external.formats import FieldOverflow
-from dfo_engine.external.inputs import Inputs, PathLike, inner_name
-from dfo_engine.external.keys import INTEGER, shown
-from dfo_engine.external.limited import read_outputs
-from dfo_engine.external.output import read_value, value_pattern
-from dfo_engine.external.placeholders import SEED, has_seed, read_precisions
-from dfo_engine.external.process import Job, run_program
-from dfo_engine.external.windows import read_end
+from dfo_engine.external.inputs import Command, PathLike, Templates
+from dfo_engine.external.keys import shown
+from dfo_engine.external.placeholders import SEED, placeholders, read_precisions
 from dfo_engine.journal.fingerprint import OF_LIMITS
 from dfo_engine.results.series import sigma_of
 from dfo_engine.space.grid import Grid
-
-STDOUT, _STDERR = "dfo-stdout.txt", "dfo-stderr.txt"
-#: How much of the end of stderr a failure quotes: a short traceback, and no more, as it is
-#: journalled with every failed point.
-_STDERR_LINES, _STDERR_CHARACTERS = 6, 500
-
-_T = TypeVar("_T")
-
-
-class CommandError(RuntimeError):
-    """An external program gave no value. The message quotes its stderr and names its directory."""
 
 
 class CommandObjective:
@@ -56,7 +39,7 @@ class CommandObjective:
         The program and its arguments. ``{name}`` stands for a parameter's value, and
         ``{name:10.4f}`` formats it. A string is split at spaces outside quotes. The program and
         scripts run from where they are; other files that an argument names by a relative path are
-        copied.
+        copied. A list of such lists is a sequence of steps, which run in one directory.
     names : list of str
         The parameters' names, in the order of ``x``. Each must appear in `command` or a template.
     templates : list of paths, or dict, optional
@@ -75,8 +58,11 @@ class CommandObjective:
         In place of `result_file` and `pattern`: outputs to compare with data, each with the keys
         of a study's ``[[compare]]`` table. The objective then returns the residuals over sigma,
         for `least_squares`. The data are read once, here.
+    experiments : list of dict, optional
+        In place of `compare`: conditions that share the parameters, each with the keys of a study's
+        ``[[experiment]]`` table, less ``parameters``. Each is one run of the program.
     outputs : dict, optional
-        By name, further outputs to read for ``output_bounds``, each with the keys that it has in a
+        By name, further outputs to limit or to forecast, each with the keys that it has in a
         study, less ``bounds``. The objective then returns ``(value, outputs)``, with a dict.
     exit_codes : list of int, optional
         The codes beside 0 with which the program ends normally.
@@ -105,15 +91,16 @@ class CommandObjective:
 
     def __init__(
         self,
-        command: str | Sequence[PathLike],
+        command: Command,
         names: Sequence[str],
         *,
-        templates: PathLike | Sequence[PathLike] | Mapping[str, PathLike] = (),
+        templates: Templates = (),
         files: PathLike | Sequence[PathLike] = (),
         stdin: PathLike | None = None,
         result_file: PathLike | None = None,
         pattern: str | re.Pattern[str] | None = None,
         compare: Sequence[Mapping[str, Any]] = (),
+        experiments: Sequence[Mapping[str, Any]] = (),
         outputs: Mapping[str, Mapping[str, Any]] | None = None,
         exit_codes: int | Sequence[int] = (),
         env: Mapping[str, str] | None = None,
@@ -123,61 +110,48 @@ class CommandObjective:
     ) -> None:
         base = Path(base_dir).expanduser().absolute()
         self.names = _checked_names(names)
-        self._result_file = None if result_file is None else inner_name(result_file, "result_file")
-        if compare and (result_file or pattern):
-            raise ValueError(
-                "compare says what to read, so result_file and pattern would go unused. Give "
-                "them as file and pattern in its output."
-            )
-        # This, `inputs` and `grid` are for the engine and the command line.
-        self.comparisons = read_comparisons(compare or (), base)
-        self._outputs = read_outputs(outputs or {}, self._result_file)
-        files_read = [each.file for each in self.comparisons]
-        files_read += [each.file for each in self._outputs.values()]
-        results = filter(None, [self._result_file, *files_read])
-        self.inputs = inputs = Inputs(command, templates, files, list(results), base)
-        texts = [template.text for template in inputs.templates.values()]
-        self._is_seeded = SEED not in self.names and has_seed([*inputs.words, *texts])
-        self.grid = Grid(read_precisions(self.names, inputs.words, texts), repeats=self._is_seeded)
-        self._exit_codes = _checked_exit_codes(exit_codes)
-        self._stdin = None if stdin is None else inner_name(stdin, "stdin")
-        if self._stdin is not None and not self.inputs.provides(self._stdin):
-            raise ValueError(f"stdin is {self._stdin!r}; list that file in templates or files too.")
-        self._pattern = None if pattern is None else value_pattern(pattern)
-        self._env = {str(name): str(value) for name, value in (env or {}).items()}
+        shared: dict[str, Any] = {"command": command, "templates": templates, "files": files}
+        shared |= {"result_file": result_file, "pattern": pattern, "exit_codes": exit_codes}
+        shared |= {"compare": compare, "outputs": outputs, "env": env, "stdin": stdin}
+        # The attributes from here to `grid` are for the engine and the command line.
+        self.experiments = read_experiments(experiments or (), shared, self.names, base)
+        self.comparisons = [each for one in self.experiments for each in one.comparisons]
+        self.has_outputs = any(each.outputs for each in self.experiments)
+        inputs = [each.inputs for each in self.experiments]
+        written = [placeholders(each.texts()) for each in inputs]
+        #: For each experiment, whether it uses each parameter.
+        self.uses = np.array([[name in each for name in self.names] for each in written])
+        self._is_seeded = [SEED in each and SEED not in self.names for each in written]
+        words = [word for each in inputs for word in each.words()]
+        texts = [text for each in inputs for text in each.texts()]
+        self.grid = Grid(read_precisions(self.names, words, texts), repeats=any(self._is_seeded))
         self._workdir = None if workdir is None else base / Path(workdir).expanduser()
-        if self._workdir is not None and self.inputs.copies_directory(self._workdir):
+        if self._workdir and any(each.copies_directory(self._workdir) for each in inputs):
             raise ValueError(
                 f"workdir {self._workdir} lies within files, so it would be copied into itself. "
                 "Choose another workdir."
             )
+        self._folders = folder_names(self.experiments)
         self._keep = bool(keep)
         self._timeout: float | None = None
         self._best: BestRun | None = None
         self._sigma = sigma_of([each.series for each in self.comparisons])
-        self._fingerprint = self.inputs.fingerprint(self._env)
 
     def __repr__(self) -> str:
         """Identify the problem, and nothing that may change between two sittings of one run."""
-        fields = {
-            "names": list(self.names),
-            "templates": sorted(self.inputs.templates),
-            "stdin": self._stdin,
-            "result_file": self._result_file,
-            "pattern": self._pattern and self._pattern.pattern,
-            "inputs": self._fingerprint,
-        }
-        shown = ", ".join(f"{key}={value!r}" for key, value in fields.items() if value)
-        return f"CommandObjective({self.inputs.words!r}, {shown})"
+        return f"CommandObjective({'; '.join(map(self._described, self.experiments))})"
 
     def fingerprints(self) -> dict[str, str]:
         """Return, by name, digests of the data and files that a journal should notice edits of."""
-        digests = self.inputs.digests()
+        digests: dict[str, str] = {}
+        for experiment in self.experiments:
+            of = "" if experiment.name is None else f" of {experiment.name}"
+            digests |= {label + of: each for label, each in experiment.inputs.digests().items()}
+            for name, output in experiment.outputs.items():
+                digests[f"how {name} is read{OF_LIMITS}"] = output.identity()
         if self.comparisons:
             identities = " ".join(each.identity() for each in self.comparisons)
             digests["compare"] = hashlib.sha256(identities.encode()).hexdigest()[:16]
-        for name, output in self._outputs.items():
-            digests[f"how {name} is read{OF_LIMITS}"] = output.identity
         return digests
 
     def with_timeout(self, seconds: float | None) -> Self:
@@ -205,25 +179,41 @@ class CommandObjective:
 
     def __call__(self, x: ArrayLike | Mapping[str, float]) -> Any:
         """Run the program at `x` and return its value or residuals, or raise `CommandError`."""
-        values = self._values(x)
-        if self._is_seeded:
-            values[SEED] = evaluation_seed()
+        point = self._point(x)
+        self._begin()
+        return self._join(point, [self._run(k, point) for k in range(len(self.experiments))])
+
+    def _filled(self, k: int, point: Vector, seed: int | None = None) -> dict[str, float]:
+        """Return what fills the placeholders of the `k`th experiment, each with its own seed."""
+        pairs = zip(self.names, point.tolist(), self.uses[k], strict=True)
+        values = {name: value for name, value, is_used in pairs if is_used}
+        if seed is not None and self._is_seeded[k]:
+            values[SEED] = seeds_at(seed, [k])[0] if k else seed
+        return values
+
+    def _begin(self) -> None:
+        """Prepare for a batch of points."""
+        if self._best is not None and self.experiments[0].name is not None:
+            self._best.expect_experiments()
+
+    def _run(self, k: int, point: Vector) -> tuple[float | Vector, Reading]:
+        """Run the `k`th experiment in a directory of its own."""
+        experiment, keep = self.experiments[k], self._keep
         if self._workdir is not None:
             self._workdir.mkdir(parents=True, exist_ok=True)
-        directory = Path(tempfile.mkdtemp(prefix="dfo-", dir=self._workdir)).absolute()
-        keep = self._keep
+        prefix = "dfo-" if experiment.name is None else f"dfo-{self._folders[k]}-"
+        directory = Path(tempfile.mkdtemp(prefix=prefix, dir=self._workdir)).absolute()
         try:
-            self._run(directory, values)
-            value = self._read(directory)
-            outputs = {name: self._output(directory, name) for name in self._outputs}
-            if not all(np.isfinite(each).all() for each in (value, *outputs.values())):
-                keep = True
+            values = self._filled(k, point, evaluation_seed())
+            value, outputs = experiment.run(directory, values, self._timeout, keep)
+            keep |= not all(np.isfinite(each).all() for each in (value, *outputs.values()))
+            if self._best is not None and experiment.name is not None:
+                self._best.deposit(directory, self._folders[k], copy=keep)
             elif self._best is not None:
                 self._best.offer(directory, value, outputs, copy=keep)
-            value = value if self._sigma is None else value / self._sigma
-            return (value, outputs) if outputs else value
+            return value, outputs
         except FieldOverflow as error:
-            raise CommandError(f"{self._program()} was not run: {error}") from None
+            raise CommandError(f"{experiment.subject(0)} was not run: {error}") from None
         except (CommandError, TimeoutError):
             keep = True
             raise
@@ -231,7 +221,17 @@ class CommandObjective:
             if not keep:
                 shutil.rmtree(directory, ignore_errors=True)
 
-    def _values(self, x: Any) -> dict[str, float]:
+    def _join(self, point: Vector, parts: Sequence[tuple[Any, Reading | None]]) -> Any:
+        """Return what the objective gives, from what each experiment gave."""
+        value = np.concatenate([each for each, _ in parts]) if self.comparisons else parts[0][0]
+        outputs = {name: each for _, reading in parts for name, each in (reading or {}).items()}
+        if self._best is not None and self.experiments[0].name is not None:
+            runs = {folder: self._filled(k, point) for k, folder in enumerate(self._folders)}
+            self._best.offer_experiments(runs, value, outputs)
+        value = value if self._sigma is None else value / self._sigma
+        return (value, outputs) if outputs else value
+
+    def _point(self, x: Any) -> Vector:
         if isinstance(x, Mapping):
             if x.keys() != set(self.names):
                 raise ValueError(f"x has {shown(list(x))}; it must have each of {self.names}.")
@@ -241,106 +241,21 @@ class CommandObjective:
             raise ValueError(
                 f"x has shape {point.shape}; it must hold one value for each of {self.names}."
             )
-        return dict(zip(self.names, point.tolist(), strict=True))
+        return point
 
-    def _run(self, directory: Path, values: dict[str, float]) -> None:
-        argv = self.inputs.command_line(values)
-        self.inputs.prepare(directory, values)
-        record = [shlex.join(argv), *record_lines(values)]
-        (directory / RECORD).write_text("\n".join(record) + "\n", "utf-8", "surrogateescape")
-        job = Job(
-            argv,
-            env={**os.environ, "PWD": str(directory), **self._env},
-            directory=str(directory),
-            stdin=os.devnull if self._stdin is None else str(directory / self._stdin),
-            stdout=str(directory / STDOUT),
-            stderr=str(directory / _STDERR),
-            timeout=self._timeout,
-            keep=self._keep,
-        )
-        try:
-            code = run_program(job)
-        except OSError as error:
-            raise CommandError(self._failure(_not_started(argv[0], error), directory)) from None
-        if code is None:
-            raise TimeoutError(self._failure(f"timed out after {self._timeout:g} s", directory))
-        if code < 0:
-            cause = f"was ended by signal {-code} ({signal.strsignal(-code)})"
-            raise CommandError(self._failure(cause, directory))
-        if code not in self._exit_codes:
-            cause = f"exited with code {code}"
-            if self.comparisons or self._result_file or self._pattern:
-                with contextlib.suppress(CommandError):
-                    self._read(directory)
-                    cause += f", yet left its results; if that is normal, set exit_codes = [{code}]"
-            raise CommandError(self._failure(cause, directory, gave_up=True))
-
-    def _read(self, directory: Path) -> float | Vector:
-        if self.comparisons:
-            return np.concatenate([self._compare(directory, each) for each in self.comparisons])
-        source = self._result_file or "its output"
-        try:
-            return read_value(directory / (self._result_file or STDOUT), self._pattern)
-        except OSError as error:
-            cause = f"left no readable {source} ({error.strerror})"
-        except ValueError as error:
-            cause = f"gave no value in {source}: {error}"
-        raise CommandError(self._failure(cause, directory))
-
-    def _compare(self, directory: Path, comparison: Comparison) -> Vector:
-        what = f"values for {comparison.series.name}"
-        return self._taken(directory, comparison.file, comparison.residuals, what)
-
-    def _output(self, directory: Path, name: str) -> float | Vector:
-        output = self._outputs[name]
-        return self._taken(directory, output.file, output.read, f"value for {name}")
-
-    def _taken(
-        self, directory: Path, file: str | None, read: Callable[[Path], _T], what: str
-    ) -> _T:
-        source = file or "its output"
-        try:
-            return read(directory / (file or STDOUT))
-        except OSError as error:
-            cause = f"left no readable {source} ({error.strerror})"
-            raise CommandError(self._failure(cause, directory, gave_up=True)) from None
-        except ValueError as error:
-            cause = f"gave no {what} in {in_file(source, error)}"
-            raise CommandError(self._failure(cause, directory)) from None
-
-    def _program(self) -> str:
-        return os.path.basename(self.inputs.words[0])
-
-    def _failure(self, cause: str, directory: Path, *, gave_up: bool = False) -> str:
-        """Describe a failure on one line, so that it can stand in a table of reasons.
-
-        If the program `gave_up`, the cause may be in its input or its output.
-        """
-        message = f"{self._program()} {cause}" + "." * (cause[-1] not in ".?")
-        for name, template in self.inputs.templates.items() if gave_up else ():
-            if oddity := template.oddity():
-                message += f" {name} {oddity}, like its template, and few programs read that."
-        if end := _end_of(directory / _STDERR):
-            message += f" End of stderr: {end}"
-        elif gave_up and (end := _end_of(directory / STDOUT)):
-            message += f" End of its output: {end}"
-        return f"{message} (files kept in {directory})"
-
-
-def _end_of(stream: Path) -> str:
-    if not stream.is_file():
-        return ""
-    # Four bytes a character at most, and room for trailing blanks.
-    lines = read_end(stream, 8 * _STDERR_CHARACTERS).splitlines()
-    end = " | ".join([line.strip() for line in lines if line.strip()][-_STDERR_LINES:])
-    return end[-_STDERR_CHARACTERS:]
-
-
-def _checked_exit_codes(codes: Any) -> set[int]:
-    listed = list(codes) if np.iterable(codes) else [codes]
-    if not all(INTEGER.accepts(code) and code >= 0 for code in listed):
-        raise ValueError(f"exit_codes is {shown(codes)}; it must be a list such as [0, 1].")
-    return {0, *listed}
+    def _described(self, experiment: Experiment) -> str:
+        fields = {
+            "experiment": experiment.name,
+            "names": list(self.names),
+            "templates": sorted(experiment.inputs.templates),
+            "stdin": experiment.stdin,
+            "result_file": experiment.result_file,
+            "pattern": experiment.pattern and experiment.pattern.pattern,
+            "inputs": experiment.fingerprint,
+        }
+        steps = experiment.inputs.steps
+        given = (f"{key}={value!r}" for key, value in fields.items() if value)
+        return ", ".join([repr(steps if len(steps) > 1 else steps[0]), *given])
 
 
 def _checked_names(names: Sequence[str]) -> tuple[str, ...]:
@@ -355,15 +270,3 @@ def _checked_names(names: Sequence[str]) -> tuple[str, ...]:
         if count > 1:
             raise ValueError(f"names holds {name!r} twice; each parameter needs its own name.")
     return tuple(map(str, listed))
-
-
-def _not_started(program: str, error: OSError) -> str:
-    if error.errno == errno.ENOENT and shutil.which(program):
-        advice = "Check the interpreter on its #! line, and that its line ends are not CRLF"
-    elif error.errno == errno.ENOENT:
-        advice = f"There is no {program!r}" + ("" if os.path.dirname(program) else " in PATH")
-    elif error.errno in (errno.EACCES, errno.ENOEXEC):
-        advice = "Make it executable, with a #! line if it is a script, or name its interpreter"
-    else:
-        return f"could not be started: {error}"
-    return f"could not be started ({error.strerror}). {advice}"

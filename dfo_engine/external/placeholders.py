@@ -5,10 +5,12 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from dfo_engine._warn import warn
 from dfo_engine.external import formats
 from dfo_engine.external.encoding import detect_encoding
+from dfo_engine.external.keys import INTEGER, is_number
 from dfo_engine.space.grid import Precision, is_like_option, plain
 
 # {name} or {name:20.12e}. After a dollar sign the braces belong to a shell script.
@@ -19,24 +21,24 @@ SEED = "seed"
 _INTEGER_FORMAT = re.compile(r"[<>]?\d*d?")
 
 
-def has_seed(texts: Iterable[str]) -> bool:
-    """Whether any of the texts has a placeholder for the seed."""
-    return any(match[1] == SEED for text in texts for match in _PLACEHOLDER.finditer(text))
+def placeholders(texts: Iterable[str]) -> dict[str, list[str | None]]:
+    """Return each name that stands between braces, with what follows its colon each time."""
+    specs: dict[str, list[str | None]] = {}
+    for text in texts:
+        for match in _PLACEHOLDER.finditer(text):
+            specs.setdefault(match[1], []).append(match[2])
+    return specs
 
 
 def read_precisions(
     names: Sequence[str], words: Sequence[str], texts: Iterable[str]
 ) -> list[Precision]:
     """Return how exactly each parameter reaches the program, or raise if it would not."""
-    specs: dict[str, list[str | None]] = {}
-    for text in (*words, *texts):
-        for match in _PLACEHOLDER.finditer(text):
-            specs.setdefault(match[1], []).append(match[2])
-    arguments, precisions = set(words), []
+    specs, arguments, precisions = placeholders([*words, *texts]), set(words), []
     for name in names:
         if name not in specs:
             _refuse_absence(name, specs.keys() - set(names))
-        good = _valid_formats(name, specs[name])
+        good = check_formats(name, specs[name])
         precision = formats.precision_of(good, is_argument=f"{{{name}}}" in arguments)
         if len({formats.precision_of([each], is_argument=False) for each in good}) > 1:
             spelt = " and ".join(f"{{{name}:{each}}}" if each else f"{{{name}}}" for each in good)
@@ -55,7 +57,7 @@ def _refuse_absence(name: str, others: set[str]) -> None:
     )
 
 
-def _valid_formats(name: str, specs: list[str | None]) -> list[str | None]:
+def check_formats(name: str, specs: list[str | None]) -> list[str | None]:
     """Return the formats among `specs`. The others may be the program's own braces, as in JSON."""
     good = [spec for spec in dict.fromkeys(specs) if spec is None or formats.is_format(spec)]
     for spec in dict.fromkeys(specs):
@@ -72,6 +74,30 @@ def _valid_formats(name: str, specs: list[str | None]) -> list[str | None]:
         if right and spec == spec.strip():
             warn(f"{message} It is left as it is.")
     return good
+
+
+def bind(text: str, fixed: Mapping[str, Any]) -> str:
+    """Fill in an experiment's values. Text may hold placeholders, which are left for `fill`."""
+
+    def replace(match: re.Match[str]) -> str:
+        name, spec = match.groups()
+        if name not in fixed:
+            return match[0]
+        if is_number(value := fixed[name]):
+            value = int(value) if INTEGER.accepts(value) else float(value)
+            return fill(match[0], {name: value})
+        if spec is None:
+            return value if isinstance(value, str) else value.isoformat()
+        if isinstance(value, str) and _PLACEHOLDER.fullmatch(value):  # another name for a parameter
+            return f"{value[:-1]}:{spec}}}"
+        try:
+            return format(value, spec)
+        except ValueError:
+            raise ValueError(
+                f"values.{name} is {value!r}, which {match[0]} cannot write."
+            ) from None
+
+    return _PLACEHOLDER.sub(replace, text) if fixed else text
 
 
 def fill(text: str, values: Mapping[str, float]) -> str:
@@ -100,17 +126,19 @@ def fill_argument(argument: str, values: Mapping[str, float]) -> str:
 class Template:
     """An input file with placeholders, decoded so that every other byte is written back."""
 
+    #: The text as it was read, and with an experiment's values filled in.
+    source: str
     text: str
     encoding: str
     permissions: int
 
     @classmethod
-    def read(cls, path: Path) -> "Template":
+    def read(cls, path: Path, fixed: Mapping[str, Any]) -> "Template":
         """Load the template at `path`."""
         data = path.read_bytes()
         encoding = detect_encoding(data)
         text = data.decode(encoding, _lossless(encoding))
-        return cls(text, encoding, path.stat().st_mode & 0o777)
+        return cls(text, bind(text, fixed), encoding, path.stat().st_mode & 0o777)
 
     def oddity(self) -> str | None:
         """Name what many programs cannot read in this file, if there is any such thing."""
@@ -124,8 +152,12 @@ class Template:
 
     def filled_lines(self, values: Mapping[str, float]) -> list[tuple[int, str]]:
         """Return the lines that filling changes, with their numbers."""
-        lines = enumerate(re.split(r"\r\n?|\n", self.text.removeprefix("\ufeff")), start=1)
-        return [(number, new) for number, line in lines if (new := fill(line, values)) != line]
+        before, after = (
+            re.split(r"\r\n?|\n", text.removeprefix("\ufeff"))
+            for text in (self.source, fill(self.text, values))
+        )
+        unchanged = set(before)
+        return [(number, line) for number, line in enumerate(after, 1) if line not in unchanged]
 
     def write(self, path: Path, values: Mapping[str, float]) -> None:
         """Write the filled template to `path`."""

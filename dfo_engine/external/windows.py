@@ -53,7 +53,11 @@ def windows_after(path: Path, window: Window) -> Iterator[Window]:
 def read_end(path: Path, n_bytes: int) -> str:
     """Decode about the last `n_bytes` of a file, as `plain_text`."""
     size = os.path.getsize(path)
-    return _window(path, size - n_bytes, size, size).text
+    with path.open("rb") as file:
+        encoding = detect_encoding(file.read(HEAD_BYTES))
+        begin = max(size - n_bytes, 0)
+        file.seek(begin if encoding == "utf-8" else begin - begin % 4)
+        return plain_text(file.read().decode(encoding, "replace"))
 
 
 def plain_text(text: str) -> str:

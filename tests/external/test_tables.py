@@ -211,7 +211,7 @@ def test_after_chooses_a_block_and_a_pattern_makes_rows(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("0 1\n1.0-2.5\n2 3\n", "line 2: '1.0-2.5' stands among the rows"),
+        ("0 1\n1.02.5\n2 3\n", "line 2: '1.02.5' stands among the rows"),
         ("0 1\n1\n2 3\n", "line 2: '1' stands among the rows"),
         ("t y\n0 1\n1 2\nt z\n2 3\n", "line 5: another table"),
         ("1 0.1 5\n2 0.2 5\n3 0.3 5\n0 1\n1 2\n", "line 4: another table"),

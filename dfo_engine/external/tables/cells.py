@@ -9,10 +9,19 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
+from itertools import compress
+from typing import NamedTuple, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dfo_engine.external.numerals import DIGITS_TO_ZERO
+from dfo_engine.external.tables.dates import MOMENT
+
+#: A column's name, or its number from 1.
+Column: TypeAlias = str | int
 
 #: In the order of preference. A space stands for any run of blanks.
 DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -28,12 +37,38 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _RULE = re.compile(r"[-=_+|:~,;\"\s\u2500-\u257f]*|\s*```\w*\s*")
+_CLEAR_DATE = re.compile(rf"(?<![\w.+-])(?:{MOMENT.pattern})(?![\w.+-])", re.IGNORECASE)
 _REMARK = re.compile(r"(?<=[0-9])\s+(?:#|!|//)\s.*")
+
+
+class Cells(NamedTuple):
+    """The text of the wanted columns, and the line of each row."""
+
+    columns: list[list[str]]
+    lines: NDArray[np.int_]
+    #: Gives the columns that were not asked for, by name or else by number.
+    others: Callable[[], dict[str, list[str]]]
+    #: What `lines` counts.
+    word: str = "line"
+
+    def only(self, chosen: Sequence[bool]) -> Self:
+        """Return the chosen rows."""
+        return self._replace(
+            columns=[list(compress(column, chosen)) for column in self.columns],
+            lines=self.lines[np.array(chosen)],
+            others=lambda: {k: list(compress(each, chosen)) for k, each in self.others().items()},
+        )
 
 
 def folded(text: str) -> str:
     """Return `text` without the differences that people do not mean: case and spacing."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def mentions(text: str, names: Sequence[str]) -> bool:
+    """Whether a text holds each of the names, in any case."""
+    text = folded(text)
+    return all(folded(name) in text for name in names)
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -57,9 +92,10 @@ def is_missing(cell: str) -> bool:
 
 
 class Lines:
-    """The lines of a text, with what their shapes tell."""
+    """The lines of a text, with what their shapes tell. If it `has_dates`, they are numbers."""
 
-    def __init__(self, text: str, first: int = 1) -> None:
+    def __init__(self, text: str, first: int = 1, *, has_dates: bool = False) -> None:
+        self.has_dates = has_dates
         self.text = text.split("\n")
         self._first = first
         shapes = text.encode("utf-8", "replace").translate(DIGITS_TO_ZERO)
@@ -68,7 +104,8 @@ class Lines:
             shapes = shapes.replace(b"00", b"0")
         self.shapes = shapes.decode().split("\n")
         # Cached for each text, so that nothing outlives it.
-        self._kind = cache(_kind)
+        self.is_date = cache(lambda cell: bool(MOMENT.fullmatch(" ".join(cell.split()))))
+        self._kind = cache(lambda cell: "n" if has_dates and self.is_date(cell) else _kind(cell))
         self.kinds = cache(self._kinds)
         self.width = cache(lambda shape, delimiter: len(split(shape, delimiter)))
         self.own_delimiter = cache(self._own_delimiter)
@@ -76,6 +113,19 @@ class Lines:
     def number(self, index: int) -> int:
         """Return a line's number in the file."""
         return index + self._first
+
+    def share_of_dates(self) -> float:
+        """Return the share of the lines with digits that have a date or a time of day."""
+        counts = Counter(shape for shape in self.shapes if "0" in shape)
+        dated = (n for shape, n in counts.items() if _CLEAR_DATE.search(shape))
+        return sum(dated) / max(counts.total(), 1)
+
+    def names_above(self, row: int, delimiter: str) -> list[str]:
+        """Return the cells of the line above a row, if they may name its columns."""
+        above = self.shapes[row - 1] if row else "0"
+        names = [cell.strip() for cell in split(self.text[row - 1].lstrip("# "), delimiter)]
+        is_header = len(names) == self.width(self.shapes[row], delimiter)
+        return names if is_header and "n" not in self.kinds(above, delimiter) else []
 
     def own_kinds(self, shape: str) -> str:
         """Return the kinds of a line that is split as suits it best."""

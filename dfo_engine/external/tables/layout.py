@@ -3,12 +3,10 @@
 import difflib
 import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from dfo_engine.external.numerals import quote
-from dfo_engine.external.tables.cells import COMMENT, Lines, folded, split
-
-Column: TypeAlias = str | int
+from dfo_engine.external.tables.cells import COMMENT, Column, Lines, folded, split
 
 #: Lines that may stand between a header and its first row: units, rules and comments.
 _HEADER_REACH = 50
@@ -26,18 +24,35 @@ class Layout(NamedTuple):
     delimiter: str
     #: For each wanted column, the cells that answer to it, from 0.
     positions: list[list[int]]
-    #: The index of the line with the columns' names and their count, if a name was asked for.
+    #: The index of the line with the columns' names, and those, if a name was asked for.
     header: int | None = None
-    width: int | None = None
+    names: Sequence[str] = ()
+
+    @property
+    def start(self) -> int:
+        """The index of the first line that may be a row."""
+        return 0 if self.header is None else self.header + 1
+
+    @property
+    def width(self) -> int | None:
+        """How many columns the header names."""
+        return len(self.names) or None
 
 
-def find_layout(lines: Lines, columns: Sequence[Column], decimal: str | None) -> Layout:
-    """Return the layout of the first table that has `columns`, or raise a ValueError."""
+def find_layout(
+    lines: Lines, columns: Sequence[Column], numeric: int, decimal: str | None
+) -> Layout:
+    """Return the layout of the first table that has `columns`, or raise a ValueError.
+
+    The first `numeric` of them hold numbers.
+    """
     if any(isinstance(column, str) for column in columns):
         return _by_name(lines, columns)
     wanted = [int(column) - 1 for column in columns]
     own = {shape: lines.own_kinds(shape) for shape in set(lines.shapes)}
-    fitting = {s for s, kinds in own.items() if all(kinds[j : j + 1] == "n" for j in wanted)}
+    fitting = {
+        s for s, kinds in own.items() if all(kinds[j : j + 1] == "n" for j in wanted[:numeric])
+    }
     fitting = {shape for shape in fitting if "w" not in own[shape]} or fitting
     if not fitting:  # the rows will be found wanting, with a better message than here
         fitting = {shape for shape, kinds in own.items() if "n" in kinds}
@@ -118,7 +133,7 @@ def _readings(
             widths = {len(lines.kinds(shape, delimiter)) for shape in shapes}
             is_split_alike = delimiter != " " and delimiter in lines.text[header]
             fits = bool(rows) and (is_split_alike or len(cells) in widths)
-            yield Layout(delimiter, positions, header, len(cells)), fits
+            yield Layout(delimiter, positions, header, cells), fits
 
 
 def _header_cells(line: str, delimiter: str) -> Iterator[tuple[str, list[str]]]:

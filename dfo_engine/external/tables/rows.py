@@ -20,12 +20,11 @@ _MAX_FORMS = 20
 class Rows:
     """The search for the rows of one table; with `first_only`, it ends at the first text."""
 
-    def __init__(self, lines: Lines, layout: Layout, first_only: bool) -> None:
+    def __init__(
+        self, lines: Lines, kinds: list[str], layout: Layout, wanted: list[int], first_only: bool
+    ) -> None:
         self._lines, self._layout, self._first_only = lines, layout, first_only
-        self._start = 0 if layout.header is None else layout.header + 1
-        self._wanted = [each[0] for each in layout.positions]
-        kinds = {shape: lines.kinds(shape, layout.delimiter) for shape in set(lines.shapes)}
-        self._kinds = [kinds[shape] for shape in lines.shapes]
+        self._start, self._wanted, self._kinds = layout.start, wanted, kinds
         self._filled = [i for i in range(self._start, len(self._kinds)) if self._kinds[i]]
 
     def of_data(self) -> list[int]:
@@ -200,10 +199,13 @@ class Rows:
         if position is None:
             position = next(j for j in self._wanted if kinds[j : j + 1] == "w")
         cell = split(self._lines.text[index], self._layout.delimiter)[position]
+        remedy = "Correct it"
+        if cell.count(".") > 1 and self._layout.delimiter == " ":
+            remedy = "If columns touch, give their widths. Otherwise correct it"
         raise ValueError(
             f"line {self._lines.number(index)}: {quote(cell)}, in column {position + 1}, is not a "
-            "plain number. Correct it, write NaN if it is missing, or start the line with # if "
-            "it is no row of the table"
+            f"plain number{' or a date' * self._lines.has_dates}. {remedy}, write NaN if it is "
+            "missing, or start the line with # if it is no row of the table"
         )
 
     def _refuse_damage(self, gap: list[int], first: int) -> None:
@@ -215,6 +217,8 @@ class Rows:
                 raise ValueError(
                     f"line {lines.number(index)}: {quote(lines.text[index])} stands among the "
                     f"rows, but is not like the first, {quote(lines.text[first])}"
+                    + ". If columns touch, give their widths"
+                    * (self._layout.delimiter == " ")
                 )
 
     def _refuse_second_table(self, first: int, second: int) -> NoReturn:

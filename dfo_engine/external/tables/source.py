@@ -1,13 +1,12 @@
-"""The text of a table's file, whatever its encoding, and of a workbook's sheet."""
+"""The text of a table's file, whatever its encoding or format."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from dfo_engine._extras import require
 from dfo_engine.external.encoding import detect_encoding
-from dfo_engine.external.tables.cells import folded
+from dfo_engine.external.tables.cells import Column, mentions
+from dfo_engine.external.tables.workbook import sheet_text
 from dfo_engine.external.windows import plain_text
 
 #: Reading takes up to twenty times a file's size in memory.
@@ -23,7 +22,7 @@ _BROKEN_CELL = re.compile(
 )
 
 
-def read_text(path: Path, names: Sequence[str], sheet: str | None) -> str:
+def read_text(path: Path, columns: Sequence[Column], sheet: str | None) -> str:
     """Return the file as text, with one line for each of its lines or rows."""
     if (size := path.stat().st_size) > _MAX_BYTES:
         raise ValueError(
@@ -32,11 +31,12 @@ def read_text(path: Path, names: Sequence[str], sheet: str | None) -> str:
         )
     data = path.read_bytes()
     if data.startswith(b"PK\x03\x04"):
-        return _sheet_text(path, names, sheet)
+        return sheet_text(path, columns, sheet, _MAX_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an .xls or an encrypted workbook. Save it as plain .xlsx or CSV")
     if sheet is not None:
         raise ValueError(f"it is text, so it has no sheet {sheet!r}. Leave sheet out")
+    names = [column for column in columns if isinstance(column, str)]
     return plain_text(_decode(data, names)).rstrip("\x1a\0")
 
 
@@ -56,46 +56,6 @@ def _decode(data: bytes, names: Sequence[str]) -> str:
         pass
     if not "".join(names).isascii():
         for page in ("utf-8", *_CODE_PAGES):
-            if _mentions(text := data.decode(page, "replace"), names):
+            if mentions(text := data.decode(page, "replace"), names):
                 return text
     return data.removeprefix(b"\xef\xbb\xbf").decode(_CODE_PAGES[0], "replace")
-
-
-def _mentions(text: str, names: Sequence[str]) -> bool:
-    text = folded(text)
-    return all(folded(name) in text for name in names)
-
-
-def _sheet_text(path: Path, names: Sequence[str], wanted: str | None) -> str:
-    sheets = _read_workbook(path)
-    if wanted is None:
-        found = [title for title, text in sheets.items() if text.strip() and _mentions(text, names)]
-    else:
-        found = [title for title in sheets if folded(title) == folded(wanted)]
-    if len(found) == 1 or (len(sheets) == 1 and wanted is None):
-        return sheets[(found or list(sheets))[0]]
-    raise ValueError(f"its sheets are {list(sheets)}. Name one of them with sheet")
-
-
-def _read_workbook(path: Path) -> dict[str, str]:
-    """Return each sheet as text with tabs between its cells."""
-    openpyxl = require("openpyxl", "xlsx")
-    sheets = {}
-    try:
-        with warnings.catch_warnings(), path.open("rb") as file:
-            warnings.simplefilter("ignore")  # of styles and extensions that it does not read
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # some programs record a wrong size
-                rows = [list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)]
-                width = max(map(len, rows), default=0) + 1
-                lines = ("\t".join(row + [""] * (width - len(row))) for row in rows)
-                sheets[sheet.title] = plain_text("\n".join(lines))
-    except Exception as error:  # the library lets those of zipfile and of XML parsers through
-        raise ValueError(f"it is no .xlsx workbook ({error}). Save it as .xlsx or CSV") from None
-    return sheets
-
-
-def _cell_text(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.17e}"  # so that no point can be taken for a mark of thousands
-    return "" if value is None else " ".join(str(value).replace('"', "'").split())

@@ -23,14 +23,14 @@ _GROUPED = {
 
 def to_numbers(
     cells: Sequence[str],
-    line_of: Callable[[int], int],
+    place: Callable[[int], str],
     decimal: str | None,
     neighbours: Callable[[], Iterable[str]],
 ) -> Vector:
     """Convert cells, with NaN for missing values. `neighbours` gives all cells of the table."""
     joined = "".join(cells)
     if decimal is None:
-        decimal = _decimal_mark(cells, joined, line_of, neighbours)
+        decimal = _decimal_mark(cells, joined, place, neighbours)
     if "_" not in joined and ("," if decimal == "." else ".") not in joined:
         respelt = "\n".join(cells).replace(",", ".").replace("D", "e").replace("d", "e")
         with suppress(ValueError):  # all at once, unless a cell is missing or spelt oddly
@@ -40,7 +40,7 @@ def to_numbers(
         value = _to_number(cell, decimal)
         if value is None:
             raise ValueError(
-                f"line {line_of(row)}: {quote(cell)} is not a number with a decimal "
+                f"{place(row)}: {quote(cell)} is not a number with a decimal "
                 f"{'point' if decimal == '.' else 'comma'}, as the others in its column are"
             )
         values[row] = value
@@ -61,7 +61,7 @@ def _to_number(cell: str, decimal: str) -> float | None:
 def _decimal_mark(
     cells: Sequence[str],
     joined: str,
-    line_of: Callable[[int], int],
+    place: Callable[[int], str],
     neighbours: Callable[[], Iterable[str]],
 ) -> str:
     if "," not in joined and "." not in joined:
@@ -83,15 +83,15 @@ def _decimal_mark(
     elif point := next(pointed, None):
         (row, cell), (other_row, other) = marked[0], point
         raise ValueError(
-            f"line {line_of(row)}: {quote(cell)} has a comma, and {quote(other)} in line "
-            f'{line_of(other_row)} a point. Correct one, or give decimal = "." or ","'
+            f"{place(row)}: {quote(cell)} has a comma, and {quote(other)} in "
+            f'{place(other_row)} a point. Correct one, or give decimal = "." or ","'
         )
     elif any(_proves_comma(cell) for _, cell in marked) or any(map(_proves_comma, neighbours())):
         return ","
     else:
         doubtful = marked[0]
     raise ValueError(
-        f"line {line_of(doubtful[0])}: the mark in {quote(doubtful[1])} may stand before decimals "
+        f"{place(doubtful[0])}: the mark in {quote(doubtful[1])} may stand before decimals "
         'or between thousands. Name the decimal mark, with decimal = "," or decimal = "."'
     )
 
