@@ -188,3 +188,12 @@ def test_the_plots_of_a_fit_name_what_they_need(ax, fit):
         plot_residuals(make_result(), ax)
     with pytest.raises(ValueError, match="Use plot_residuals"):
         plot_fit(fit, ax)
+
+
+@pytest.mark.parametrize("plot", [plot_fit, plot_residuals])
+def test_dated_series_have_dates_on_their_axis(ax, fit, plot):
+    days = 19723.0 + 40 * np.arange(len(fit.fun))  # from 2024-01-01 on
+    fit.series = [Series("level", "date", days, np.ones(len(days)), None, False, is_dated=True)]
+    plot(fit, ax).figure.draw_without_rendering()
+    assert {"Jan", "Feb"} <= {label.get_text() for label in ax.get_xticklabels()}
+    assert "2024" in ax.xaxis.get_offset_text().get_text()

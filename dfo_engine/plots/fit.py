@@ -61,7 +61,9 @@ def plot_fit(fit: OptimizeResult, ax: Axes | None = None, *, series: str | int =
     if measured.log:
         smallest = np.abs(data).min()
         ax.set_yscale(**({"value": "log"} if (data > 0).all() else _symlog(smallest)))
-    if (x > 0).all() and _is_geometric(x):
+    if measured.is_dated:
+        _label_dates(ax)
+    elif (x > 0).all() and _is_geometric(x):
         ax.set_xscale("log")
     if len(data) > 1:
         ax.set_ylim(ax.get_ylim())  # a far start must not squeeze the data
@@ -95,8 +97,9 @@ def plot_residuals(fit: OptimizeResult, ax: Axes | None = None) -> Axes:
     left_out = fit.get("left_out", np.zeros(len(residuals), bool))
     counted, residuals = residuals[~left_out], np.where(left_out, np.nan, residuals)
     series, style = fit.get("series", ()), _dots(len(residuals))
-    alongs = {each.along for each in series}
-    along = alongs.pop() if len(alongs) == 1 else None
+    # Dated experiments may lie years apart, so they share no axis.
+    kinds = {(s.along, s.is_dated, s.is_dated and s.experiment) for s in series}
+    along = series[0].along if len(kinds) == 1 else None
     if not series:
         ax.plot(residuals, **style)
     first = 0
@@ -109,6 +112,8 @@ def plot_residuals(fit: OptimizeResult, ax: Axes | None = None) -> Axes:
         ax.axhspan(-rms, rms, color="0.92", lw=0, zorder=0, label=f"rms {rms:.3g}")
     if not along:
         ax.locator_params(axis="x", integer=True)
+    elif series[0].is_dated:
+        _label_dates(ax)
     elif all((each.positions > 0).all() and _is_geometric(each.positions) for each in series):
         ax.set_xscale("log")
     reach = max(map(abs, ax.get_ylim()))
@@ -184,6 +189,13 @@ def _dots(count: int) -> dict[str, Any]:
     if count <= _MANY_POINTS:
         return {"ls": "", "marker": "o", "ms": 4}
     return {"ls": "", "marker": ".", "ms": 2, "rasterized": True}
+
+
+def _label_dates(ax: Axes) -> None:
+    from matplotlib import dates
+
+    ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def _symlog(smallest: float) -> dict[str, Any]:
