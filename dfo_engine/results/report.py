@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dfo_engine.fit.uncertainty import TOGETHER
-from dfo_engine.results.limit_table import HEADER
+from dfo_engine.results.limit_table import HEADER, LimitTable
 from dfo_engine.results.listing import first_value
 
 # Parameters that are correlated more than this trade off against each other.
@@ -51,8 +51,8 @@ def write_report(fit: Any) -> Report:
     tables: list[Sequence[tuple[str, ...]]] = [table]
     if forecasts := _forecasts(fit):
         tables.append([("forecast", "value", "95% interval", ""), *forecasts])
-    if fit.get("constraints"):
-        tables.append([HEADER, *fit.constraints.cells()])
+    if limits := LimitTable(c for c in fit.get("constraints", ()) if c.cells()[2]):  # no forecast
+        tables.append([HEADER, *limits.cells()])
     facts = _facts(fit)
 
     lines = [textwrap.fill(fit.message, _WIDTH), ""]
