@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from dfo_engine.results.ledger import Ledger
+from dfo_engine.results.ledger import POSTERIOR, Ledger
 
 # Seconds before an unrequested bar appears, so that quick runs stay silent.
 _DELAY = 2.0
@@ -28,6 +28,8 @@ class Bar:
 
     def stand(self, ledger: Ledger) -> None:
         """Show where a run stands between two batches."""
+        if ledger.entries and ledger.entries[-1].purpose == POSTERIOR:
+            self._bar.set_description(POSTERIOR, refresh=False)
         if not ledger.feasible and ledger.best is not None:
             violation = ledger.progress(0).maxcv
             self._bar.set_postfix_str(f"infeasible by {violation:.3g}", refresh=False)

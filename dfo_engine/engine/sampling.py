@@ -7,7 +7,9 @@ import numpy as np
 from dfo_engine._resources import one_blas_thread
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix
+from dfo_engine.fit.uncertainty import Jacobian
 from dfo_engine.posterior import Calibration, Inference, Posterior
+from dfo_engine.results.fit import Fit, describe_fit
 from dfo_engine.results.history import Entry
 from dfo_engine.results.intervals import Forecasts
 from dfo_engine.results.ledger import POSTERIOR, Ledger
@@ -19,15 +21,23 @@ class Sampling:
     """Drives the posterior's generator, from the ledger of a fit that has converged."""
 
     def __init__(
-        self, ledger: Ledger, space: SearchSpace, jacobian: Matrix, workers: int, seed: int
+        self,
+        fit: Fit,
+        ledger: Ledger,
+        space: SearchSpace,
+        jacobian: Jacobian,
+        workers: int,
+        seed: int,
     ) -> None:
         assert ledger.misfit is not None
         self._ledger, self._forecasts, misfit = ledger, Forecasts(ledger), ledger.misfit
         _, points, entries = zip(*ledger.rows(), strict=True)
+        spreads = describe_fit(fit, ledger, jacobian, None)._spreads
         calibration = Calibration(
             space=space,
             x=ledger.best_x,
-            jacobian=jacobian[: len(misfit.left_out)],
+            jacobian=jacobian.matrix[: len(misfit.left_out)],
+            output_jacobian=spreads.slopes if spreads else None,
             points=np.array(points),
             costs=np.array([each.fun if each.outcome == "ok" else np.nan for each in entries]),
             read=lambda place: self._read(entries[place]),

@@ -15,7 +15,7 @@ from dfo_engine.methods import GaussNewton
 from dfo_engine.multistart.interleaver import Interleaver
 from dfo_engine.multistart.summary import Summary
 from dfo_engine.posterior import Posterior, require_supported
-from dfo_engine.results.fit import with_bounds
+from dfo_engine.results.fit import Fit, with_bounds
 from dfo_engine.results.history import Entry
 from dfo_engine.results.ledger import Ledger
 from dfo_engine.results.listing import fields_of
@@ -113,8 +113,9 @@ class Stages:
         if not (self._samples and ending.status == Status.CONVERGED and jacobian is not None):
             return answer
         self._fitted = ending
+        fit = self._as_fit(ending)
         self._sampling = Sampling(
-            self._ledger, self._space, jacobian.matrix, self._workers, self.seed
+            fit, self._ledger, self._space, jacobian, self._workers, self.seed
         )
         return self._sampling.send(None)
 
@@ -168,6 +169,10 @@ class Stages:
     def _noise_factor(self) -> float:
         return 1.0 if self._factors is None else float(np.sqrt(np.mean(self._factors**2)))
 
+    def _as_fit(self, ending: Ending) -> Fit:
+        space = self._space
+        return with_bounds(self.result(ending, log=space.log), space.x0, space.lower, space.upper)
+
     def _conclude(self, ending: Ending) -> Ending:
         runner = self._runner
         if isinstance(runner, Interleaver):
@@ -194,7 +199,7 @@ class Stages:
             return True
         if jacobian is None:
             return False
-        fit = with_bounds(self.result(ending), self._space.x0, self._space.lower, self._space.upper)
+        fit = self._as_fit(ending)
         scales, matters = reweigh(fit, misfit, ledger.stacked(x, ledger.best), jacobian)
         misfit.rescale(scales)
         ledger.rescore()

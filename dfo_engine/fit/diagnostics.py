@@ -1,6 +1,6 @@
 """Whether the residuals look as the error bars assume, and what to do if they do not."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ _CORRELATION, _TREND, _OUTLIER, _SERIES, _CHI_SQUARE = 0.02, 0.008, 0.004, 0.004
 _LEAST_RHO, _LEAST_RATIO, _GROSS = 0.1, 1.5, 4.0
 # The same for the scatter beside an absolute sigma, which the error bars follow in proportion.
 _LEAST_EXCESS = 1.15
+# Residuals that are all alike would correlate by 1, which nothing makes independent.
+_MOST_RHO = 0.99
 # No test is made on fewer degrees of freedom, and at most this share of a series is outliers.
 _LEAST_DOF, _MOST_OUTLIERS = 4, 0.1
 # Residuals are the search's leftovers, and no errors of the data, if a further step would leave
@@ -96,6 +98,17 @@ def diagnose(
     return sentences
 
 
+def diagnose_priors(scores: Mapping[str, float]) -> list[str]:
+    """Return a sentence for each prior that the fit lies grossly far out in."""
+    return [
+        f"The data contradict the prior of {name}: the fit lies {abs(score):.1f} standard "
+        "deviations from its median. The error bars take both as right, so they may hold neither. "
+        "Check the prior's units, or widen it."
+        for name, score in scores.items()
+        if abs(score) > _GROSS
+    ]
+
+
 def _whitened(sample: _Sample, block: Block, rho: float) -> _Sample:
     if not rho or block.gaps is None:
         return sample
@@ -142,7 +155,7 @@ def _correlation(sample: _Sample, block: Block, chance: float) -> float:
     found = linked @ np.diff(sample.errors) ** 2 / (sample.errors @ sample.errors)
     total, rho = mean * (4 - mean) / variance - 1, float(1 - found / mean)
     is_significant = betainc(total * mean / 4, total * (1 - mean / 4), found / 4) < chance
-    return rho if is_significant and rho > _LEAST_RHO else 0.0
+    return min(rho, _MOST_RHO) if is_significant and rho > _LEAST_RHO else 0.0
 
 
 def _trend(sample: _Sample, sizes: Matrix, chance: float) -> float:
@@ -157,9 +170,10 @@ def _trend(sample: _Sample, sizes: Matrix, chance: float) -> float:
     rhos = np.corrcoef(_ranks(scores), [_ranks(each) for each in columns])[0, 1:]
     rho, order = np.abs(rhos).max(), np.argsort(columns[int(np.argmax(np.abs(rhos)))])
     t = rho * np.sqrt((sample.dof - 1) / max(1 - rho**2, _UNUSED))
-    ratio = float(norm(scores[order[-(m // 3) :]]) / norm(scores[order[: m // 3]]))
+    low, high = sorted(norm(scores[third]) for third in (order[: m // 3], order[-(m // 3) :]))
+    ratio = float(high / max(low, _UNUSED * norm(scores)))
     is_significant = 2 * len(columns) * stdtr(sample.dof - 1, -t) < chance
-    return max(ratio, 1 / ratio) if is_significant and max(ratio, 1 / ratio) > _LEAST_RATIO else 0.0
+    return ratio if is_significant and ratio > _LEAST_RATIO else 0.0
 
 
 def _ranks(values: Vector) -> Vector:
@@ -221,7 +235,7 @@ def _on_scatter(misfit: Misfit, samples: dict[str, tuple[Block, _Sample]]) -> It
         ratio, tests = np.sqrt(ratios[k]), 2 * len(given) if len(given) > 2 else 2
         if tests * chances[k] < _SERIES and max(ratio, 1 / ratio) > _LEAST_RATIO:
             yield (
-                f"For its weight, the series {list(given)[k]!r} scatters {ratio:.2g} times as much "
+                f"For its weight, the series {list(given)[k]!r} scatters {ratio:.3g} times as much "
                 f"as the rest. So it counts for too {'much' if ratio > 1 else 'little'} in the "
                 'fit, and some error bars are too narrow. Pass sigma="estimate".'
             )
@@ -231,7 +245,7 @@ def _on_scatter(misfit: Misfit, samples: dict[str, tuple[Block, _Sample]]) -> It
     if is_off and not misfit.is_relative:
         remedy = 'Let it be "estimate"' if misfit.sigma.estimates else "Pass absolute_sigma=False"
         yield (
-            f"The chi-square contradicts the absolute sigma: the data scatter {ratio:.2g} times as "
+            f"The chi-square contradicts the absolute sigma: the data scatter {ratio:.3g} times as "
             f"much as it says, so the error bars are too {'narrow' if ratio > 1 else 'wide'} by "
             f"that factor. {remedy}, or correct sigma or the model."
         )

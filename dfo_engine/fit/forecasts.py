@@ -9,6 +9,8 @@ from dfo_engine._types import Matrix, Vector
 _CURVATURE, _LEAST_ERROR = 0.05, 1e-6
 # Values with no more digits than this were rounded when they were printed.
 _PRINTED = 9
+# So many outputs are looked at together.
+_AT_ONCE = 4096
 
 
 def regress(steps: Matrix, errors: Vector, values: Matrix, centre: Vector) -> Matrix:
@@ -19,36 +21,37 @@ def regress(steps: Matrix, errors: Vector, values: Matrix, centre: Vector) -> Ma
     much as it can be trusted, given the outputs' own rounding. A slope is NaN if too few runs have
     a finite value.
     """
-    lengths, changes = np.linalg.norm(steps, axis=1), values - centre
+    lengths = np.linalg.norm(steps, axis=1)
     errors = errors + lengths * (_LEAST_ERROR + _CURVATURE * lengths)
-    is_finite, slopes = np.isfinite(changes), np.full((len(centre), steps.shape[1]), np.nan)
+    is_finite, slopes = np.isfinite(values - centre), np.full((len(centre), steps.shape[1]), np.nan)
     alike: dict[tuple[float, bytes], list[int]] = {}
-    for k, finite in enumerate(is_finite.T):
-        # The step that changes it by its rounding, to a power of two so that outputs share solves.
-        rates = np.abs(changes[finite, k]) / lengths[finite]
-        least = (
-            _rounding(values[finite, k], centre[k]) / np.median(rates[rates > 0])
-            if rates.any()
-            else 0.0
-        )
-        least = 2.0 ** np.ceil(np.log2(least)) if least else 0.0
-        alike.setdefault((least, finite.tobytes()), []).append(k)
+    for first in range(0, len(centre), _AT_ONCE):
+        part = slice(first, first + _AT_ONCE)
+        for k, least in enumerate(_least_steps(values[:, part], centre[part], lengths), first):
+            alike.setdefault((least, is_finite[:, k].tobytes()), []).append(k)
     for (least, _), columns in alike.items():
         rows = is_finite[:, columns[0]]
         weights = 1 / (errors[rows, None] + least)
-        table = steps[rows] * weights
+        table, changes = steps[rows] * weights, values[np.ix_(rows, columns)] - centre[columns]
         if (sizes := np.linalg.norm(table, axis=0)).all():
-            found = np.linalg.lstsq(table / sizes, changes[rows][:, columns] * weights, rcond=None)
+            found = np.linalg.lstsq(table / sizes, changes * weights, rcond=None)
             slopes[columns] = found[0].T / sizes
     return slopes
 
 
-def _rounding(values: Vector, centre: float) -> float:
-    """Return the last place of `centre`, if these values were printed or are single precision."""
-    values = values[values != 0]
-    scaled = values / 10.0 ** np.floor(np.log10(np.abs(values)))
-    for digits in range(_PRINTED):
-        if np.allclose(scaled, np.round(scaled, digits), rtol=1e-14, atol=0):
-            return float(abs(centre) * 10.0**-digits)
-    is_single = (values.astype(np.float32) == values).all()
-    return float(abs(centre) * np.finfo(np.float32 if is_single else float).eps)
+def _least_steps(values: Matrix, centre: Vector, lengths: Vector) -> Vector:
+    """Return the step that changes each column by its rounding; 0 if nothing changes it.
+
+    It is a power of two, so that outputs share solves.
+    """
+    with np.errstate(all="ignore"):
+        rates = np.ma.masked_invalid(np.abs(values - centre) / lengths[:, None])
+        usual = np.ma.median(np.ma.masked_equal(rates, 0), axis=0).filled(np.inf)
+        values = np.where(np.isfinite(values) & (values != 0), values, 1.0)
+        is_single = (values.astype(np.float32) == values).all(axis=0)
+        places = np.where(is_single, np.finfo(np.float32).eps, np.finfo(float).eps)
+        scaled = values / 10.0 ** np.floor(np.log10(np.abs(values)))
+        for digits in reversed(range(_PRINTED)):
+            is_printed = np.isclose(scaled, np.round(scaled, digits), rtol=1e-14, atol=0)
+            places[is_printed.all(axis=0)] = 10.0**-digits
+        return np.nan_to_num(2.0 ** np.ceil(np.log2(np.abs(centre) * places / usual)))

@@ -1,11 +1,12 @@
 """What is known of the parameters before the fit, as further residuals."""
 
 import reprlib
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtri_exp
+from scipy.special import ndtr, ndtri_exp
 
 from dfo_engine._types import Vector
 
@@ -13,7 +14,9 @@ from dfo_engine._types import Vector
 # or by this share of the end's own size if rounding would lose less.
 _TAIL, _ROUNDING = 1e-100, 1e-13
 # The residual where even the logarithm of a tail underflows. It is beyond that of any such bound.
-_FARTHEST = 1e3
+FARTHEST = 1e3
+# An interval's ends are looked for at these standard errors from the fit, and these scores.
+_STEPS, _SCORES = np.geomspace(0.05, 1e4, 150), np.linspace(-7, 7, 281)
 
 
 class Priors:
@@ -35,19 +38,14 @@ class Priors:
 
     def scores(self, x: Vector) -> Vector:
         """Return the residuals at a point."""
-        scores = np.empty(len(self))
-        with np.errstate(all="ignore"):
-            for k, (j, prior) in enumerate(self.distributions.items()):
-                below, above = prior.logcdf(x[j]), prior.logsf(x[j])
-                scores[k] = ndtri_exp(below) if below < above else -ndtri_exp(above)
-        return np.nan_to_num(scores, posinf=_FARTHEST, neginf=-_FARTHEST)
+        return np.array([score(prior, x[j]) for j, prior in self.distributions.items()], float)
 
     def support(self, n: int) -> tuple[Vector, Vector]:
         """Return the bounds within which each residual is finite."""
         lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
         for j, prior in self.distributions.items():
             low, high = prior.support()
-            with np.errstate(all="ignore"):
+            with warnings.catch_warnings(action="ignore"):  # so far out, a quantile may be rough
                 if np.isfinite(low):
                     lower[j] = np.fmax(prior.ppf(_TAIL), low + max(_ROUNDING * abs(low), _TAIL))
                 if np.isfinite(high):
@@ -93,6 +91,36 @@ class Unrecorded:
         return float(np.log(0.5))
 
     logsf = logcdf
+
+
+def score(prior: Any, values: Any) -> Any:
+    """Return the normal scores of values, from the nearer tail so that no digit is lost."""
+    with np.errstate(all="ignore"):
+        below, above = prior.logcdf(values), prior.logsf(values)
+        scores = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
+    return np.nan_to_num(scores, posinf=FARTHEST, neginf=-FARTHEST)
+
+
+def profile(
+    prior: Any, x: float, stderr: float, slope: float, step: float, is_log: bool
+) -> tuple[Vector, Vector]:
+    """Return how many standard errors from the fit some values of a parameter lie, and the values.
+
+    The data are taken as linear in the searched variable, but the prior as it is. Its tangent, of
+    this `slope`, would miss decades of a skewed prior that the data add little to. `step` leads
+    from `x` to the minimum of the linear problem.
+    """
+    to_searched, unit = (np.log, stderr / x) if is_log else (np.asarray, stderr)
+    with np.errstate(all="ignore"):
+        near = to_searched(x) + unit * np.r_[-_STEPS, 0, _STEPS]
+        values = np.unique(np.r_[np.exp(near) if is_log else near, prior.ppf(ndtr(_SCORES))])
+        values = values[np.isfinite(to_searched(values))]
+        steps, tangent = (to_searched(values) - to_searched(x)) / unit, slope * stderr
+        excess = score(prior, values) ** 2 - (score(prior, x) + tangent * steps) ** 2
+        rises = steps * (steps - 2 * step / stderr) + excess / max(tangent**2, 1.0)
+    roots = np.sqrt(np.maximum(rises, 0.0))
+    below, above = roots[steps < 0][::-1], roots[steps >= 0]
+    return np.r_[-np.maximum.accumulate(below)[::-1], np.maximum.accumulate(above)], values
 
 
 def require_distribution(label: str, prior: Any) -> None:

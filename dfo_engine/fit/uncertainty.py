@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
 from dfo_engine._types import Mask, Matrix, Vector
-from dfo_engine.fit.diagnostics import diagnose
+from dfo_engine.fit.diagnostics import diagnose, diagnose_priors
 from dfo_engine.fit.misfit import Misfit
 from dfo_engine.fit.variance import (
     Component,
@@ -101,8 +101,8 @@ def assess(
     """Return the uncertainty of a fit, and the linear problem for its intervals if it has any.
 
     The errors extend only along the active constraints, and take a parameter at a bound as fixed
-    there; the intervals let it leave. An error is infinite where the data do not determine a
-    parameter, and NaN where none is known.
+    there; the intervals hold only the equalities. An error is infinite where the data do not
+    determine a parameter, and NaN where none is known.
     """
     n, counted = len(fit.x), ~fit.left_out
     fixed = fit.bounds[:, 0] == fit.bounds[:, 1]
@@ -117,10 +117,8 @@ def assess(
             flags = [linear.flags.get(j, flag) for j, flag in enumerate(flags)]
             dof = round(counted.sum() - np.sum(linear.basis[: len(counted)] ** 2))
             reason = _obstacle(misfit, dof)
-            if (
-                reason is None
-                and (linear := _with_errors(linear, stacked, misfit)).components == []
-            ):
+            linear = linear if reason else _with_errors(linear, stacked, misfit)
+            if not (reason or linear.components):
                 reason = "most residuals lie beyond f_scale, where the loss is flat; raise f_scale"
             identity = np.eye(len(linear.root))
             inner = sum((each.covariance for each in linear.components), 0 * identity)
@@ -135,8 +133,11 @@ def assess(
         fields = covariance, np.sqrt(covariance.diagonal()), correlation, dof, chi_square, flags
         if linear is None or jacobian is None or reason:
             return Uncertainty(*fields, reason, {}, {}, []), None
-        if fit.active_mask.any():
-            linear = _with_errors(_linearise(fit, jacobian, ~fixed), stacked, misfit)
+        if fit.active_mask.any() or fit.get("active"):
+            linear = _linearise(fit, _with_equalities_only(fit, jacobian), ~fixed)
+            linear = _with_errors(linear, stacked, misfit)
+        if not linear.components:
+            return Uncertainty(*fields, None, {}, {}, []), None
         return Uncertainty(*fields, None, *_of_the_data(fit, misfit, stacked, linear)), linear
 
 
@@ -152,6 +153,14 @@ def reweigh(
     if misfit.priors or None in misfit.groups() or misfit.loss.name != "linear":
         changes.append(1.0)  # something stays as it is, and sets a standard
     return scales, shift > _SHIFT or max(changes, default=0) > _CHANGE * min(changes, default=0)
+
+
+def _with_equalities_only(fit: Any, jacobian: Jacobian) -> Jacobian:
+    """Drop the gradients of the inequalities, on which the truth need not lie."""
+    kept = [each.low == each.high for each in fit.get("constraints", ()) if each.active]
+    if jacobian.normals is None or len(kept) != len(jacobian.normals):
+        return jacobian._replace(normals=None)
+    return jacobian._replace(normals=jacobian.normals[np.array(kept, bool)])
 
 
 def _linearise(fit: Any, measured: Jacobian, free: Mask) -> Linearised:
@@ -187,7 +196,9 @@ def _errors(linear: Linearised, stacked: Vector, misfit: Misfit) -> Vector:
     """Return the data's residuals, in the form in which they give the errors of least squares."""
     counted = ~misfit.left_out
     errors, dof = stacked[: len(counted)].copy(), redundancy(linear.basis[: len(counted)][counted])
-    errors[counted] = pseudo_residuals(errors[counted], misfit.loss.of_data(), dof)
+    pseudo = pseudo_residuals(errors[counted], misfit.loss.of_data(), dof)
+    if np.isfinite(pseudo).all() or not misfit.absolute_sigma:  # which needs no estimate
+        errors[counted] = pseudo
     return errors
 
 
@@ -195,9 +206,7 @@ def _with_errors(linear: Linearised, stacked: Vector, misfit: Misfit) -> Lineari
     """Add the covariance, unless the loss gives none."""
     errors = _errors(linear, stacked, misfit)
     if not np.isfinite(errors).all():
-        if not misfit.absolute_sigma:
-            return linear
-        errors = stacked[: len(errors)]
+        return linear
     components, rhos = components_of(linear.basis, errors, misfit)
     return linear._replace(components=components, rhos=rhos)
 
@@ -218,7 +227,8 @@ def _of_the_data(
     if fit.get("series"):
         sizes = np.column_stack([sizes, np.concatenate([each.data for each in fit.series])])
     errors, floors = _errors(linear, stacked, misfit), _floors(linear.jacobian, fit.x)
-    return sigma, rhos, diagnose(misfit, linear.basis, errors, floors, sizes, linear.rhos)
+    sentences = diagnose(misfit, linear.basis, errors, floors, sizes, linear.rhos)
+    return sigma, rhos, sentences + diagnose_priors(fit.get("prior_scores", {}))
 
 
 def _floors(jacobian: Matrix, x: Vector) -> Vector:

@@ -165,10 +165,10 @@ def _robust_variance(residuals: Vector, loss: Loss, dof: int) -> float:
         return float((high - low) / (4 * band)) ** 2 if high > low else float(np.mean(others**2))
     # Huber's formula for M-estimates, with his correction for small samples (Huber 1973).
     slopes, curvatures = loss.slopes(residuals), loss.derivatives(residuals)[1]
-    if not (mean := float(curvatures.mean())) > 0:
+    if not (mean := curvatures.mean()) > 0:
         return np.nan
     correction = 1 + (m - dof) / m * float(curvatures.var()) / mean**2
-    return float(slopes @ slopes) / dof * (correction / mean) ** 2
+    return float(slopes @ slopes / dof * (correction / mean) ** 2)
 
 
 def _restricted(

@@ -44,7 +44,7 @@ def require_supported(space: SearchSpace, loss: Loss, constraints: Constraints |
             f"{refusal} assumes normal errors, but loss is {loss.name!r}. Use the robust fit to "
             "find the outliers, and give those an infinite sigma."
         )
-    if constraints is not None and constraints.is_measured and constraints.binds:
+    if constraints and np.isfinite([constraints.low, constraints.high])[:, : constraints.p].any():
         raise ValueError(
             f"{refusal} takes bounds and linear constraints, but no output_bounds or nonlinear "
             "constraints. Leave them out, or return NaN where they are violated."

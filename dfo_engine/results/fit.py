@@ -44,10 +44,12 @@ class Fit(Result):
         if self._is_sampled(level):
             return self.posterior.interval(level)
         released = Spread(self.stderr, np.full(len(self.x), self.dof))
-        reach = (released if self._spreads is None else self._spreads.parameters).reach(level)
-        steps, x, log = np.outer(reach, [-1, 1]), self.x[:, None], self.log[:, None]
+        spread = released if self._spreads is None else self._spreads.parameters
+        steps, x, log = np.outer(spread.reach(level), [-1, 1]), self.x[:, None], self.log[:, None]
         with np.errstate(all="ignore"):
             ends = np.where(log, x * np.exp(steps / x), x + steps)
+        for j, profile in self._spreads.profiles.items() if self._spreads else ():
+            ends[j] = np.interp(steps[j] / spread.stderr[j], *profile)
         return np.clip(ends, self.bounds[:, :1], self.bounds[:, 1:])
 
     def residual_interval(self, level: float = 0.95) -> Matrix:

@@ -8,6 +8,7 @@ from numpy.linalg import norm
 from dfo_engine._outcome import CONSTRAINT, Reading
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.fit.forecasts import regress
+from dfo_engine.fit.priors import profile
 from dfo_engine.fit.uncertainty import Linearised
 from dfo_engine.fit.variance import Spread, spread_of
 from dfo_engine.results.history import Entry
@@ -17,6 +18,8 @@ from dfo_engine.results.ledger import POSTERIOR, Ledger
 _UNSEEN = 0.01
 # Data that the model matches exactly are taken to scatter by this share of their terms.
 _EXACT = 1e-8
+# A fit lies within so many standard errors of its minimum, unless a limit keeps it away.
+_CONVERGED = 0.05
 
 
 class Forecasts:
@@ -48,6 +51,10 @@ class Spreads(NamedTuple):
     forecasts: Spread
     values: Vector
     rows: Any
+    #: Their derivatives by the parameters, if the fit has error bars.
+    slopes: Matrix | None
+    #: The `profile` of each parameter that has a prior, by its index.
+    profiles: dict[int, tuple[Vector, Vector]]
 
 
 def spreads_of(fit: Any, ledger: Ledger, linear: Linearised | None) -> Spreads:
@@ -56,16 +63,32 @@ def spreads_of(fit: Any, ledger: Ledger, linear: Linearised | None) -> Spreads:
     forecasts, m = Forecasts(ledger), len(fit.fun)
     values = np.empty(0) if ledger.best is None else forecasts.of(ledger.best)
     if linear is None:
-        unknown = (Spread(*np.full((2, k), np.nan)) for k in (len(fit.x), m, len(values)))
-        return Spreads(*unknown, values, forecasts.rows)  # type: ignore[call-arg, arg-type]
+        a, b, c = (Spread(*np.full((2, k), np.nan)) for k in (len(fit.x), m, len(values)))
+        return Spreads(a, b, c, values, forecasts.rows, None, {})
     parameters = spread_of(linear.root.T, linear.components)
-    parameters.stderr[linear.unknown & (fit.bounds[:, 0] < fit.bounds[:, 1])] = np.nan
+    parameters.stderr[linear.unknown] = 0.0  # fixed, or set by equalities
     parameters.stderr[linear.undetermined] = parameters.dof[linear.undetermined] = np.inf
     residuals = spread_of(ledger.misfit.unweigh(linear.basis[:m].T).T, linear.components)
     slopes, is_unseen = _slopes(fit, ledger, linear, forecasts, values)
     others = spread_of(slopes @ linear.root.T, linear.components)
     others.stderr[is_unseen] = others.dof[is_unseen] = np.inf
-    return Spreads(parameters, residuals, others, values, forecasts.rows)
+    profiles = _profiles(fit, ledger, linear, parameters.stderr)
+    return Spreads(parameters, residuals, others, values, forecasts.rows, slopes, profiles)
+
+
+def _profiles(
+    fit: Any, ledger: Ledger, linear: Linearised, stderr: Vector
+) -> dict[int, tuple[Vector, Vector]]:
+    misfit = ledger.misfit
+    assert misfit is not None
+    steps = -misfit.loss.slopes(ledger.stacked(fit.x, ledger.best)) @ linear.basis @ linear.root
+    steps = np.clip(steps, -_CONVERGED * stderr, _CONVERGED * stderr)
+    slopes = linear.jacobian[len(fit.fun) :] / misfit.prior_weight
+    return {
+        j: profile(prior, fit.x[j], stderr[j], row[j], steps[j], fit.log[j])
+        for row, (j, prior) in zip(slopes, misfit.priors.distributions.items(), strict=True)
+        if 0 < stderr[j] < np.inf
+    }
 
 
 def _slopes(

@@ -127,17 +127,14 @@ def _forecasts(fit: Any) -> list[tuple[str, ...]]:
     if not isinstance(values, dict):
         values, bands = {"outputs": values}, {"outputs": bands}
     limited = {each.name for each in fit.constraints if np.isfinite([each.low, each.high]).any()}
-    rows: list[tuple[str, ...]] = []
+    rows: list[tuple[str, float, Any]] = []
     for name, each in values.items():
-        for j, (value, ends) in enumerate(
-            zip(np.ravel(each), bands[name].reshape(-1, 2), strict=True)
-        ):
-            if (
-                label := f"{name}[{j}]" if np.ndim(each) else name
-            ) not in limited and name not in limited:
-                rows.append((label, f"{value:.6g}", _range(*ends), ""))
-    more = len(rows) - _MOST_FORECASTS
-    return rows[:_MOST_FORECASTS] + [(f"... {more} more", "", "", "")] * (more > 0)
+        labels = [f"{name}[{j}]" for j in range(np.size(each))] if np.ndim(each) else [name]
+        own = zip(labels, np.ravel(each), bands[name].reshape(-1, 2), strict=True)
+        rows += [row for row in own if not {name, row[0]} & limited]
+    cells = [(label, f"{y:.6g}", _range(*ends), "") for label, y, ends in rows[:_MOST_FORECASTS]]
+    more = len(rows) - len(cells)
+    return [*cells, *[(f"... {more} more", "", "", "")] * (more > 0)]
 
 
 def _digits(value: float, count: int) -> str:
@@ -180,16 +177,13 @@ def _facts(fit: Any) -> list[tuple[str, str]]:
     if fit.no_errors:
         facts.append(("No error bars", fit.no_errors))
     elif fit.active_mask.any():
-        facts.append(
-            (
-                "Bounds",
-                "the errors take each parameter at a bound as fixed there; the intervals do not",
-            )
-        )
+        text = "the errors take each parameter at a bound as fixed there; the intervals do not"
+        facts.append(("Bounds", text))
     if np.isinf(fit.stderr).any() and np.isfinite(fit.stderr[fit.stderr > 0]).any():
         facts.append(("Undetermined", "the other errors hold while these stay near their values"))
     if fit.get("active") and not fit.no_errors:
-        facts.append(("Constraints", "the errors take each active one as met exactly"))
+        text = "the errors take each active one as met exactly; the intervals only equalities"
+        facts.append(("Constraints", text))
     posterior = fit.get("posterior")
     if posterior is not None:
         facts.append(("Posterior", f"{posterior.message} The intervals come from it."))

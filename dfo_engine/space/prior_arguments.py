@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from dfo_engine._types import Vector
-from dfo_engine.fit.priors import Priors, require_distribution
+from dfo_engine._warn import warn
+from dfo_engine.fit.priors import FARTHEST, Priors, require_distribution, score
 from dfo_engine.space.names import Names
 
 
 def read_priors(
     priors: Any, names: Names, x0: Vector, lower: Vector, upper: Vector
-) -> tuple[Priors, Vector, Vector]:
-    """Return the priors of the parameters that are not fixed, and the bounds within them."""
+) -> tuple[Priors, Vector, Vector, Vector]:
+    """Return the priors of the parameters that are not fixed, and a start and bounds in them."""
     if not hasattr(priors, "items"):
         raise TypeError(
             f"priors is {reprlib.repr(priors)}; give a dict of distributions by name or index, "
@@ -28,11 +29,18 @@ def read_priors(
         found[j] = prior
     free = Priors({j: prior for j, prior in found.items() if lower[j] < upper[j]})
     low, high = free.support(n)
-    if (outside := (x0 < low) | (x0 > high)).any():
-        j = int(np.argmax(outside))
-        ends = ", ".join(f"{end:g}" for end in found[j].support())
-        raise ValueError(
-            f"{names.entry('x0', j)} is {x0[j]}, which its prior all but rules out. Start inside "
-            f"({ends}), for example at the prior's median, {found[j].ppf(0.5):g}."
-        )
-    return free, np.maximum(lower, low), np.minimum(upper, high)
+    low, high, x0 = np.maximum(lower, low), np.minimum(upper, high), x0.copy()
+    for j, prior in free.distributions.items():
+        if not low[j] < high[j]:
+            raise ValueError(
+                f"{names.entry('priors', j)} rules out all that lies within the parameter's "
+                f"bounds, [{lower[j]}, {upper[j]}]. Change the prior or the bounds."
+            )
+        if not (low[j] <= x0[j] <= high[j] and abs(score(prior, x0[j])) < FARTHEST):
+            middle = prior.ppf(prior.cdf(np.array([low[j], high[j]])).mean())
+            given, x0[j] = x0[j], np.clip(middle if np.isfinite(middle) else x0[j], low[j], high[j])
+            warn(
+                f"{names.entry('x0', j)} is {given}, which its prior all but rules out; the run "
+                f"starts at the prior's median, {x0[j]:g}."
+            )
+    return free, x0, low, high

@@ -47,7 +47,7 @@ class SearchSpace:
         self.log = self.names.mask("log", log, n)
         self.lower, self.upper = read_bounds(bounds, self.given, self.names)
         self.x0 = self._clipped_start()
-        self.priors, self.lower, self.upper = read_priors(
+        self.priors, self.x0, self.lower, self.upper = read_priors(
             {} if priors is None else priors, self.names, self.x0, self.lower, self.upper
         )
         if grid is not None:
