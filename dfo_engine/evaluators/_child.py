@@ -36,8 +36,8 @@ def serve(payload: bytes, connection: Connection) -> None:
                 with suppress(Exception):
                     stream.flush()
             report = report_of(outcome)
-            news = NeedsWorker(report) if _asked_for_dask(outcome.error) else report
-            connection.send_bytes(pickle.dumps(news))
+            update = NeedsWorker(report) if _asked_for_dask(outcome.error) else report
+            connection.send_bytes(pickle.dumps(update))
     for child in multiprocessing.active_children():  # the exit would wait for the objective's pool
         child.terminate()
 

@@ -12,7 +12,7 @@ from multiprocessing.connection import Connection, wait
 from time import monotonic, sleep
 
 from dfo_engine.evaluators._process import kill_trees
-from dfo_engine.evaluators._report import Job, Lost, News, Signal, Unloadable, crashed
+from dfo_engine.evaluators._report import Job, Lost, Signal, Unloadable, Updates, crashed
 from dfo_engine.evaluators._supervisor import EXIT_GRACE, POLL_INTERVAL, Supervisor
 
 # After this many more deaths in a row than there are children, none will ever load the objective.
@@ -27,7 +27,7 @@ class _Slot:
     connection: Connection
     #: Known once it holds the objective: its id, and whether that stops its work when interrupted.
     pid: int = 0
-    tidy: bool = False
+    cleans_up: bool = False
     job: Job | None = None
     #: When it will be killed, once it has been interrupted.
     deadline: float = math.inf
@@ -47,16 +47,16 @@ class Children:
         self._supervisor = Supervisor(payload, threads)
         self._numbers = count()
         self._slots: list[_Slot] = []
-        self._news: News = []
+        self._updates: Updates = []
         self._retried: set[int] = set()
         self._failed_starts, self._given_up = 0, False
 
     def load(self) -> Unloadable | None:
         """Wait until one child holds the objective, or return why none can."""
         self.queue.append(Job(-1))
-        while not (news := self.wait(POLL_INTERVAL)):
+        while not (updates := self.wait(POLL_INTERVAL)):
             pass
-        return None if news[0][1] is Signal.LOADED else news[0][1]
+        return None if updates[0][1] is Signal.LOADED else updates[0][1]
 
     def offer(self, job: Job, alone: bool) -> bool:
         """Start a job if a child is idle, or queue it if no child is on its way."""
@@ -66,23 +66,23 @@ class Children:
             self.queue.append(job)
         return taken
 
-    def stop(self, tickets: Collection[int]) -> None:
-        """Kill the processes of these jobs, after time for a tidy objective to clean up."""
-        self._news += [(job.ticket, Signal.STOPPED) for job in self.queue if job.ticket in tickets]
-        self.queue = deque(job for job in self.queue if job.ticket not in tickets)
+    def stop(self, job_ids: Collection[int]) -> None:
+        """Kill the processes of these jobs, after time for an objective that cleans up."""
+        self._updates += [(job.id, Signal.STOPPED) for job in self.queue if job.id in job_ids]
+        self.queue = deque(job for job in self.queue if job.id not in job_ids)
         for slot in list(self._slots):
-            if slot.job is None or slot.job.ticket not in tickets or slot.deadline < math.inf:
+            if slot.job is None or slot.job.id not in job_ids or slot.deadline < math.inf:
                 continue
             if slot.connection.poll():  # it has finished after all
-                self._hear(slot)
-            elif slot.tidy:
+                self._receive(slot)
+            elif slot.cleans_up:
                 self._supervisor.tell("interrupt", slot.number)
                 slot.deadline = monotonic() + EXIT_GRACE
             else:
                 self._kill(slot)
 
-    def wait(self, seconds: float, backlog: int = 0, bell: Connection | None = None) -> News:
-        """Wait for news, or for a message on `bell`."""
+    def wait(self, seconds: float, backlog: int = 0, wakeup: Connection | None = None) -> Updates:
+        """Wait for updates, or for a message on `wakeup`."""
         while self.queue and self._start(self.queue[0]):
             self.queue.popleft()
         active = {slot.connection: slot for slot in self._slots if not slot.idle}
@@ -91,28 +91,28 @@ class Children:
             number = next(self._numbers)
             self._slots.append(slot := _Slot(number, self._supervisor.spawn(number)))
             active[slot.connection] = slot
-        pipes = [*filter(None, (self._supervisor.connection, bell)), *active]
-        seconds = 0 if self._news else min(seconds, TURN) if len(pipes) > MAX_PIPES else seconds
+        pipes = [*filter(None, (self._supervisor.connection, wakeup)), *active]
+        seconds = 0 if self._updates else min(seconds, TURN) if len(pipes) > MAX_PIPES else seconds
         ready = []
         for i in range(0, len(pipes), MAX_PIPES):
             ready += wait(pipes[i : i + MAX_PIPES], 0 if i else seconds)
-        if bell is not None and bell in ready:
-            bell.recv_bytes()
+        if wakeup is not None and wakeup in ready:
+            wakeup.recv_bytes()
         if self._supervisor.connection in ready:
             self._replace_supervisor()
         else:
             for connection, slot in active.items():
                 if connection in ready:
-                    self._hear(slot)
+                    self._receive(slot)
                 elif slot.deadline <= monotonic():
                     self._kill(slot)
-        news, self._news = self._news, []
-        return news
+        updates, self._updates = self._updates, []
+        return updates
 
     def close(self) -> None:
         """Let the idle children exit, and stop the others."""
         try:
-            self.stop([slot.job.ticket for slot in self._slots if slot.job])
+            self.stop([slot.job.id for slot in self._slots if slot.job])
             for slot in self._slots:
                 with suppress(OSError), slot.connection:
                     slot.connection.send(None)
@@ -127,58 +127,58 @@ class Children:
             if not slot.idle:
                 continue
             if not job.point:
-                self._news.append((job.ticket, Signal.LOADED))
+                self._updates.append((job.id, Signal.LOADED))
                 return True
             try:
-                slot.connection.send_bytes(job.point if job.ticket < 0 else pickle.dumps(job[1:]))
+                slot.connection.send_bytes(job.point if job.id < 0 else pickle.dumps(job[1:]))
             except OSError:  # it died while idle, which is no fault of this point
                 self._kill(slot)
                 return self._start(job)
             slot.job = job
             if self._watched:
-                self._news.append((job.ticket, Signal.STARTED))
+                self._updates.append((job.id, Signal.STARTED))
             return True
         return False
 
-    def _hear(self, slot: _Slot) -> None:
+    def _receive(self, slot: _Slot) -> None:
         if slot.deadline < math.inf:  # the interrupt may have left it in any state
             return self._kill(slot)
         try:
             message = slot.connection.recv()
         except (EOFError, OSError):
-            return self._bury(slot)
+            return self._reap(slot)
         if slot.job is not None:
-            self._news.append((slot.job.ticket, message))
+            self._updates.append((slot.job.id, message))
             slot.job = None
         elif isinstance(message, Unloadable):
             self._kill(slot)
             self._give_up(message)
         else:
-            slot.pid, slot.tidy = message
+            slot.pid, slot.cleans_up = message
             self._failed_starts, self._given_up = 0, False
-            if slot.tidy:
-                self._supervisor.tell("tidy", slot.number)
+            if slot.cleans_up:
+                self._supervisor.tell("cleans_up", slot.number)
 
     def _kill(self, slot: _Slot) -> None:
         self._supervisor.tell("kill", slot.number)
         self._remove(slot, Signal.STOPPED)
 
-    def _remove(self, slot: _Slot, news: object) -> None:
+    def _remove(self, slot: _Slot, update: object) -> None:
         self._slots.remove(slot)
         slot.connection.close()
         if slot.job is not None:
-            self._news.append((slot.job.ticket, news))
+            self._updates.append((slot.job.id, update))
 
-    def _bury(self, slot: _Slot) -> None:
-        if (how := self._supervisor.bury(slot.number)) is None:
+    def _reap(self, slot: _Slot) -> None:
+        if (how := self._supervisor.reap(slot.number)) is None:
             return
         job = slot.job
-        self._remove(slot, crashed(how) if job and job.ticket in self._retried else Signal.DELAYED)
+        self._remove(slot, crashed(how) if job and job.id in self._retried else Signal.DELAYED)
         if job is None:
             self._failed_to_start(how)
-        elif job.ticket not in self._retried:
+        elif job.id not in self._retried:
             # One death may come from outside (a kill, the OOM killer); a second is the point's.
-            self._retried.add(job.ticket)
+            self._retried.add(job.id)
             self.queue.appendleft(job)
             if how == "signal SIGTERM":  # a batch job that ends sends it to each process in turn
                 sleep(POLL_INTERVAL)
@@ -198,6 +198,6 @@ class Children:
 
     def _give_up(self, reason: Unloadable) -> None:
         """Fail the jobs that wait, and start no more children unless further jobs come."""
-        self._news += [(job.ticket, reason) for job in self.queue]
+        self._updates += [(job.id, reason) for job in self.queue]
         self.queue.clear()
         self._given_up, self._failed_starts = True, 0

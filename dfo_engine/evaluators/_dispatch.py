@@ -16,9 +16,9 @@ from dfo_engine.evaluators._report import (
     Job,
     Lost,
     NeedsWorker,
-    News,
     Signal,
     Unloadable,
+    Updates,
     crashed,
     encode,
     is_last,
@@ -40,11 +40,11 @@ class Backend(Protocol):
     def offer(self, job: Job, alone: bool) -> bool:
         """Take a job if a slot is free, or with `alone` a whole worker; say whether it did."""
 
-    def stop(self, tickets: list[int]) -> None:
-        """End jobs. Each keeps its slot until its last news."""
+    def stop(self, job_ids: list[int]) -> None:
+        """End jobs. Each keeps its slot until its last update."""
 
-    def wait(self, seconds: float, backlog: int) -> News:
-        """Send off the jobs taken, and wait for news; `backlog` points have found no slot."""
+    def wait(self, seconds: float, backlog: int) -> Updates:
+        """Send off the jobs taken, and wait for updates; `backlog` points have found no slot."""
 
 
 @dataclass(eq=False)
@@ -52,7 +52,7 @@ class _Point:
     row: int
     encoded: bytes
     seed: int | None
-    #: When each of its jobs started, by ticket; infinity for one that has not.
+    #: When each of its jobs started, by id; infinity for one that has not.
     jobs: dict[int, float] = field(default_factory=dict)
     losses: int = 0
     #: Whether one of its jobs has crashed or run out of time, so that it gets no more copies.
@@ -65,7 +65,7 @@ class Dispatcher:
     def __init__(self, backend: Backend, pace: Pace) -> None:
         self._backend = backend
         self._pace = pace
-        self._tickets = count()
+        self._job_ids = count()
         self._waiting: deque[_Point] = deque()
         self._running: dict[int, _Point] = {}
         #: The jobs that were told to stop, and the time-out that they had exceeded.
@@ -89,26 +89,26 @@ class Dispatcher:
                 return
             due = min(self._stop_late(), self._race() if going and not waiting else math.inf)
             patience = min(max(due - monotonic(), 0.0), PATIENCE)
-            for ticket, news in self._backend.wait(patience, len(waiting)):
-                point = self._running.get(ticket)
-                if point and (outcome := self._hear(point, ticket, news)):
+            for job_id, update in self._backend.wait(patience, len(waiting)):
+                point = self._running.get(job_id)
+                if point and (outcome := self._receive(point, job_id, update)):
                     self._abandon(list(point.jobs))
                     if outcome.kind == "ok":
                         self._pace.note([outcome.duration])
                     yield point.row, outcome
 
     def _start(self, point: _Point) -> bool:
-        job = Job(next(self._tickets), point.encoded, point.seed)
+        job = Job(next(self._job_ids), point.encoded, point.seed)
         if taken := self._backend.offer(job, point.losses >= LOSSES_TO_RUN_ALONE):
-            self._running[job.ticket], point.jobs[job.ticket] = point, math.inf
+            self._running[job.id], point.jobs[job.id] = point, math.inf
         return taken
 
-    def _abandon(self, tickets: list[int]) -> None:
-        if tickets:
-            self._backend.stop(tickets)
-        for ticket in tickets:
-            del self._running[ticket]
-            self._late.pop(ticket, None)
+    def _abandon(self, job_ids: list[int]) -> None:
+        if job_ids:
+            self._backend.stop(job_ids)
+        for job_id in job_ids:
+            del self._running[job_id]
+            self._late.pop(job_id, None)
 
     def _stop_late(self) -> float:
         """Stop the jobs that have run out of time; return when the next will have."""
@@ -116,7 +116,7 @@ class Dispatcher:
             return math.inf
         ends = {t: p.jobs[t] + limit for t, p in self._running.items() if t not in self._late}
         now = monotonic()
-        if late := [ticket for ticket, end in ends.items() if end <= now]:
+        if late := [job_id for job_id, end in ends.items() if end <= now]:
             self._backend.stop(late)
             self._late.update(dict.fromkeys(late, limit))
         return min((end for end in ends.values() if end > now), default=math.inf)
@@ -134,26 +134,26 @@ class Dispatcher:
                 break
         return min((time for time in due.values() if time > now), default=math.inf)
 
-    def _hear(self, point: _Point, ticket: int, news: Any) -> Outcome | None:
-        """Act on news of a job; return the point's outcome if that settles it."""
-        if not is_last(news):
-            point.jobs[ticket] = monotonic() if news is Signal.STARTED else math.inf
+    def _receive(self, point: _Point, job_id: int, update: Any) -> Outcome | None:
+        """Act on a job's update; return the point's outcome if that settles it."""
+        if not is_last(update):
+            point.jobs[job_id] = monotonic() if update is Signal.STARTED else math.inf
             return None
-        del self._running[ticket]
-        elapsed, limit = monotonic() - point.jobs.pop(ticket), self._late.pop(ticket, None)
-        if isinstance(news, Unloadable):
-            raise unloadable(news.why)
-        if limit is not None and isinstance(news, Signal | Lost):
-            news = timed_out(limit, max(elapsed, limit))
-        elif isinstance(news, Lost):
-            point.losses, point.suspect = point.losses + news.weight, True
-            news = crashed(news.how) if point.losses >= LOSSES_TO_BLAME else Signal.RETURNED
-        if isinstance(news, Signal):
+        del self._running[job_id]
+        elapsed, limit = monotonic() - point.jobs.pop(job_id), self._late.pop(job_id, None)
+        if isinstance(update, Unloadable):
+            raise unloadable(update.why)
+        if limit is not None and isinstance(update, Signal | Lost):
+            update = timed_out(limit, max(elapsed, limit))
+        elif isinstance(update, Lost):
+            point.losses, point.suspect = point.losses + update.weight, True
+            update = crashed(update.how) if point.losses >= LOSSES_TO_BLAME else Signal.RETURNED
+        if isinstance(update, Signal):
             if not point.jobs:
                 self._waiting.appendleft(point)
             return None
-        news = news.report if isinstance(news, NeedsWorker) else news
-        outcome = news if isinstance(news, Outcome) else read_report(news)
+        update = update.report if isinstance(update, NeedsWorker) else update
+        outcome = update if isinstance(update, Outcome) else read_report(update)
         if isinstance(outcome.error, KeyboardInterrupt):  # as it is raised in a serial run
             raise outcome.error
         if point.jobs and outcome.kind in ("timeout", "crash"):  # a copy may yet succeed

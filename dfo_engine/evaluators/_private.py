@@ -39,26 +39,26 @@ class Interruptible:
         self._inside: dict[int, threading.Thread] = {}
         self._lock = threading.Lock()
 
-    def call(self, ticket: int, function: Callable[..., Result], *args: Any) -> Result | None:
+    def call(self, job_id: int, function: Callable[..., Result], *args: Any) -> Result | None:
         """Return `function(*args)`, or None if the call was interrupted."""
         with suppress(KeyboardInterrupt):
             try:
                 with self._lock:
-                    if ticket in self.interrupted:
+                    if job_id in self.interrupted:
                         return None
-                    self._inside[ticket] = threading.current_thread()
+                    self._inside[job_id] = threading.current_thread()
                 result = function(*args)
             finally:
                 with self._lock:
-                    self._inside.pop(ticket, None)
-            return None if ticket in self.interrupted else result
+                    self._inside.pop(job_id, None)
+            return None if job_id in self.interrupted else result
         return None
 
-    def interrupt(self, tickets: list[int]) -> None:
+    def interrupt(self, job_ids: list[int]) -> None:
         """End these calls, or refuse them if they have yet to begin."""
         with self._lock:
-            self.interrupted.update(tickets)
-            for thread in filter(None, (self._inside.pop(ticket, None) for ticket in tickets)):
+            self.interrupted.update(job_ids)
+            for thread in filter(None, (self._inside.pop(job_id, None) for job_id in job_ids)):
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(
                     ctypes.c_ulong(thread.ident or 0), ctypes.py_object(KeyboardInterrupt)
                 )

@@ -1,4 +1,4 @@
-"""What passes between a run and its workers: jobs, and news of them that always unpickles."""
+"""What passes between a run and its workers: jobs, and updates on them that always unpickle."""
 
 import math
 import pickle
@@ -15,23 +15,23 @@ from dfo_engine.evaluators._objective import Objective, describe
 
 #: The fields of an `Outcome`, with alternative pickles of the exception in its place.
 Report: TypeAlias = tuple[float | Vector, Kind, float, str, str, tuple[bytes, ...], Reading | None]
-#: Tickets of jobs, each with a report, an outcome, or one of the kinds of news below.
-News: TypeAlias = list[tuple[int, Any]]
+#: Ids of jobs, each with a report, an outcome, or one of the kinds of update below.
+Updates: TypeAlias = list[tuple[int, Any]]
 
 
 class Job(NamedTuple):
     """One attempt at a point.
 
-    A negative ticket asks whether the objective loads, or what a pickled function says of it.
+    A negative id asks whether the objective loads, or what a pickled function says of it.
     """
 
-    ticket: int
+    id: int
     point: bytes = b""
     seed: int | None = None
 
 
 class Signal(Enum):
-    """News of a job. Any news but `STARTED` and `DELAYED` is the last of its job."""
+    """An update on a job. Any but `STARTED` and `DELAYED` is the last of its job."""
 
     STARTED = auto()
     #: Its process died, and it will start once more.
@@ -45,7 +45,7 @@ class Signal(Enum):
 
 
 class Lost(NamedTuple):
-    """News that a job vanished with more than its own process, so that it may be innocent."""
+    """A job vanished with more than its own process, so that it may be innocent."""
 
     how: str
     #: How many losses this counts for.
@@ -53,21 +53,21 @@ class Lost(NamedTuple):
 
 
 class NeedsWorker(NamedTuple):
-    """News that the objective failed for want of a dask worker, which a child does not have."""
+    """The objective failed for want of a dask worker, which a child does not have."""
 
     report: Report
 
 
 class Unloadable(NamedTuple):
-    """News that a worker raised, or died, while it loaded the objective."""
+    """A worker raised, or died, while it loaded the objective."""
 
     why: str
     died: bool = False
 
 
-def is_last(news: object) -> bool:
-    """Tell whether a job has ended with this news."""
-    return news is not Signal.STARTED and news is not Signal.DELAYED
+def is_last(update: object) -> bool:
+    """Tell whether a job has ended with this update."""
+    return update is not Signal.STARTED and update is not Signal.DELAYED
 
 
 class RemoteTraceback(Exception):

@@ -54,13 +54,13 @@ class Supervisor:
         return connection
 
     def tell(self, order: str, number: int) -> None:
-        """Order a child to be interrupted or killed, or noted as "tidy": one that cleans up."""
+        """Order a child to be interrupted or killed, or noted as one that "cleans_up"."""
         with suppress(OSError):
             self.connection.send((order, number))
 
-    def bury(self, number: int) -> str | None:
+    def reap(self, number: int) -> str | None:
         """Say how a dying child ended, or return None if the supervisor has died too."""
-        self.tell("bury", number)
+        self.tell("reap", number)
         with suppress(EOFError, OSError):
             return self.connection.recv()
         return None
@@ -81,7 +81,7 @@ def _socket(connection: Connection) -> socket.socket:
 def _supervise(parent: Connection) -> None:
     caller, grace = os.getppid(), 0.0
     children: dict[int, psutil.Process] = {}
-    tidy = set()
+    graceful = set()
     gc.freeze()  # or each child's collector would copy the memory that it shares
     try:
         payload = parent.recv_bytes()
@@ -92,20 +92,20 @@ def _supervise(parent: Connection) -> None:
             match parent.recv():
                 case "spawn", number:
                     children[number] = _spawn(parent, payload, children)
-                case "tidy", number:
-                    tidy.add(number)
+                case "cleans_up", number:
+                    graceful.add(number)
                 case "interrupt", number:
                     children[number].send_signal(signal.SIGINT)
                 case "kill", number:
                     finish(children.pop(number))
-                case "bury", number:
+                case "reap", number:
                     parent.send(finish(children.pop(number), POLL_INTERVAL))
                 case "close", _:
                     grace = EXIT_GRACE
     except (EOFError, ConnectionError):
         pass
     finally:
-        for number in () if grace else tidy & children.keys():  # the caller has died
+        for number in () if grace else graceful & children.keys():  # the caller has died
             children[number].send_signal(signal.SIGINT)
             grace = EXIT_GRACE
         deadline = monotonic() + grace

@@ -29,9 +29,9 @@ from dfo_engine.evaluators._private import Interruptible, size_of
 from dfo_engine.evaluators._report import (
     Job,
     Lost,
-    News,
     Report,
     Signal,
+    Updates,
     evaluate_and_report,
     evaluate_encoded,
 )
@@ -122,62 +122,62 @@ class _ExecutorBackend:
         self._calls = Interruptible()
         self._futures: dict[int, Future[Any]] = {}
         self._reserved = False
-        self._news: News = []
-        self._successor: Children | None = None
+        self._updates: Updates = []
+        self._fallback: Children | None = None
         stack.callback(lambda: self.stop(list(self._futures)))
 
     def offer(self, job: Job, alone: bool) -> bool:
-        if self._successor is not None:
-            return not self._futures and self._successor.offer(job, alone)
+        if self._fallback is not None:
+            return not self._futures and self._fallback.offer(job, alone)
         if len(self._futures) >= (1 if alone or self._reserved else self._width):
             return False
         self._reserved = alone
         self._submit(job, with_payload=False)
-        self._news.append((job.ticket, Signal.STARTED))
+        self._updates.append((job.id, Signal.STARTED))
         return True
 
-    def stop(self, tickets: list[int]) -> None:
-        self._calls.interrupt(tickets)
-        for future in filter(None, map(self._futures.get, tickets)):
+    def stop(self, job_ids: list[int]) -> None:
+        self._calls.interrupt(job_ids)
+        for future in filter(None, map(self._futures.get, job_ids)):
             future.cancel()
-        if self._successor is not None:
-            self._successor.stop(tickets)
+        if self._fallback is not None:
+            self._fallback.stop(job_ids)
 
-    def wait(self, seconds: float, backlog: int) -> News:
-        if self._successor is not None and not self._futures:
-            return self._successor.wait(seconds, backlog)
-        news, self._news = self._news, []
+    def wait(self, seconds: float, backlog: int) -> Updates:
+        if self._fallback is not None and not self._futures:
+            return self._fallback.wait(seconds, backlog)
+        updates, self._updates = self._updates, []
         with suppress(Empty):
-            job, future = self._done.get(timeout=0 if news else seconds)
-            del self._futures[job.ticket]
+            job, future = self._done.get(timeout=0 if updates else seconds)
+            del self._futures[job.id]
             if (result := self._result(job, future)) is not None:
                 self._reserved = False
-                return [*news, (job.ticket, result)]
+                return [*updates, (job.id, result)]
             self._submit(job, with_payload=True)
-        return news
+        return updates
 
     def _result(self, job: Job, future: Future[Any]) -> Any:
-        if job.ticket in self._calls.interrupted:
+        if job.id in self._calls.interrupted:
             return Signal.STOPPED
         error = future.exception()
         if isinstance(error, getattr(sys.modules.get("distributed"), "KilledWorker", ())):
             return Lost("several in turn", LOSSES_TO_RUN_ALONE)  # dask has retried it
         if not isinstance(error, BrokenExecutor) or self._payload is None:
             return future.result()
-        if self._successor is None:  # one crash breaks an executor, and it names no culprit
+        if self._fallback is None:  # one crash breaks an executor, and it names no culprit
             local = isinstance(self._executor, ProcessPoolExecutor)
             width = self._width if local else min(self._width, core_count())
             warn(
                 f"The {type(self._executor).__name__} is broken ({describe(error)}) and cannot be "
                 f"restarted. The run carries on in {width} joblib workers on this machine."
             )
-            self._successor = Children(self._payload, width, thread_share(width), watched=True)
-            self._stack.callback(self._successor.close)
+            self._fallback = Children(self._payload, width, thread_share(width), watched=True)
+            self._stack.callback(self._fallback.close)
         return Signal.RETURNED
 
     def _evaluate_here(self, job: Job) -> Outcome | None:
         with self._limit.applied():
-            return self._calls.call(job.ticket, evaluate_encoded, self._objective, *job[1:])
+            return self._calls.call(job.id, evaluate_encoded, self._objective, *job[1:])
 
     def _submit(self, job: Job, with_payload: bool) -> None:
         future: Future[Any] = Future()
@@ -190,5 +190,5 @@ class _ExecutorBackend:
                 future = self._executor.submit(_evaluate_remotely, *task)
         except BrokenExecutor as error:
             future.set_exception(error)
-        self._futures[job.ticket] = future
+        self._futures[job.id] = future
         future.add_done_callback(lambda done: self._done.put((job, done)))

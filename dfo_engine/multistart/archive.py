@@ -50,12 +50,14 @@ def is_level(a: Search, b: Search) -> bool:
     """Say whether two searches have the same value, for all that their methods can tell."""
     if a.rank.violation or b.rank.violation:
         return math.isclose(a.rank.violation, b.rank.violation, rel_tol=SAME_VIOLATION)
-    slack = UNEVEN * max(a.slack, b.slack) + _UNFINISHED * min(a.decrease, b.decrease)
-    return abs(a.point.value - b.point.value) <= slack
+    resolution = UNEVEN * max(a.resolution, b.resolution) + _UNFINISHED * min(
+        a.decrease, b.decrease
+    )
+    return abs(a.point.value - b.point.value) <= resolution
 
 
 class Archive:
-    """Files each search that ends, and ends those that are heading into a known minimum."""
+    """Records each search that ends, and ends those that are heading into a known minimum."""
 
     def __init__(self, box: Box, hill_valley: HillValley) -> None:
         self._box, self._hill_valley = box, hill_valley
@@ -82,7 +84,7 @@ class Archive:
         end, distance = ends[int(np.argmin(distances))], min(distances)
         if distance > NEAR or distance * _NEARER >= self._refused.get((search, end), np.inf):
             return
-        # A search that rests in one variable may have found another minimum there.
+        # A search that stands still in one variable may have found another minimum there.
         now, earlier = self._box.offsets(np.array([search.point.x, search.earlier]), end.point.x)
         if (now > np.maximum(earlier / 2, _ARRIVED)).any():
             return
@@ -93,7 +95,7 @@ class Archive:
         else:
             self._refused[search, end] = distance
 
-    def file(self, search: Search) -> Task[None]:
+    def add(self, search: Search) -> Task[None]:
         """Enter the end of a search as a minimum, and merge it with any that is the same."""
         ends = list(self._minima)
         self._minima[search] = Minimum(search)

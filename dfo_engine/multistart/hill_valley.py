@@ -15,7 +15,7 @@ from dfo_engine.multistart.search import Search
 #: Where the way from one point to a better one is tried. Most hills show at the first place, and
 #: the rim of a small hollow at the next few. None is a simple fraction, which a period could match.
 FIRST, FURTHER = (0.447,), (0.0013, 0.011, 0.07, 0.23, 0.78)
-#: A valley's floor may be uneven by this many slacks, and a violation by this share of itself.
+#: A valley's floor may be uneven by so many resolutions, and a violation by this share of itself.
 UNEVEN, SAME_VIOLATION = 10.0, 0.01
 # On a slope, each place has at least this share of the fall that a straight line would give.
 _SAGGING = 0.5
@@ -79,12 +79,12 @@ class HillValley:
             most = worse.rank.violation * (1 + SAME_VIOLATION)
             return bool(better.rank.violation) and rank.violation <= most
         fall = _SAGGING * share * (worse.point.value - better.point.value)
-        return probe.value <= worse.point.value - fall + max(worse.slack, better.slack)
+        return probe.value <= worse.point.value - fall + max(worse.resolution, better.resolution)
 
     def _height(self, point: Point, ends: tuple[Search, Search]) -> float:
         """Return how far a point is off the floor: by its violation, or else by its value."""
         rank = min(self._ranker.rank(point, end.tolerance) for end in ends)
-        floor = max(end.point.value + end.slack for end in ends)
+        floor = max(end.point.value + end.resolution for end in ends)
         return rank.violation or max(rank.value - floor, 0.0)
 
     def _settle(self, start: Point, ends: tuple[Search, Search]) -> Task[Point | None]:
@@ -101,7 +101,9 @@ class HillValley:
                 break
             search.tell((yield search.request))
         search.runner.close()
-        off = min(abs(search.point.value - end.point.value) - UNEVEN * end.slack for end in ends)
+        off = min(
+            abs(search.point.value - end.point.value) - UNEVEN * end.resolution for end in ends
+        )
         is_level = not search.rank.violation and off <= math.sqrt(_FLOOR) * height
         return search.point if is_level else None
 

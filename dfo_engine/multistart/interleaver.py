@@ -3,9 +3,9 @@
 Each search is a task, and a round takes points from the tasks in this order until it is full:
 
 1. searches that are gaining fast, the lowest first, and the checks of those that have ended;
-2. resting searches, whose pace gains little, up to their share of all evaluations;
+2. paused searches, which gain little, up to their share of all evaluations;
 3. new searches, and the sample from which their starts are picked;
-4. the other resting searches.
+4. the other paused searches.
 
 So order decides only how soon the best minimum is seen. No search is given up for its value.
 """
@@ -29,8 +29,8 @@ from dfo_engine.search.runner import Request, Runner, failure_streak
 from dfo_engine.space.constraints import Constraints
 from dfo_engine.space.search_space import SearchSpace
 
-# While there are new starts to try, resting searches get this share of the evaluations.
-_RESTING_SHARE = 0.1
+# While there are new starts to try, paused searches get this share of the evaluations.
+_PAUSED_SHARE = 0.1
 # One of them keeps its turn for this many gradients, so that one without an end starves no other.
 _TURN = 30
 # Together they may hold this many floats, each about so many arrays the size of a Jacobian.
@@ -47,7 +47,7 @@ class _Job:
         self.request: Request | None = None
         self.answers: list[Point] = []
         self.is_done = False
-        #: The evaluations that it has had while resting.
+        #: The evaluations that it has had while paused.
         self.served = 0
         self._resume(None)
 
@@ -96,7 +96,7 @@ class Interleaver:
         self.is_finished = False
         self._jobs: list[_Job] = []
         self._round: list[tuple[_Job, Matrix]] = []
-        self._resting: set[Search] = set()
+        self._paused: set[Search] = set()
         self._waiting: set[Search] = set()
         self._nfev = self._served = self._outputs = self._room = 0
         self._share = max(self._workers // self.count, 1)
@@ -182,7 +182,7 @@ class Interleaver:
             most = self._room if self._round else max(len(points) // self._room, 1) * self._room
             self._round.append((job, points[:most]))
             taken = min(len(points), most)
-            if job.search in self._resting:
+            if job.search in self._paused:
                 job.served += taken
                 self._served += taken
             self._room -= taken
@@ -191,32 +191,32 @@ class Interleaver:
         return bool(self._round)
 
     def _queue(self) -> Iterator[_Job]:
-        """Yield the jobs in the order of their claims, and start searches as they are needed."""
+        """Yield the jobs in order of priority, and start searches as they are needed."""
 
-        def claim(job: _Job) -> Any:
+        def priority(job: _Job) -> Any:
             if job.search is None or job.search.ending is not None or job.search.rank == WORST:
                 return (-1,)
             return job.served // (_TURN * (self._n + 1)), job.search.rank
 
-        jobs = sorted(self._jobs, key=claim)
-        resting = [job for job in jobs if job.search in self._resting]
-        yield from (job for job in jobs if claim(job) == (-1,))
+        jobs = sorted(self._jobs, key=priority)
+        paused = [job for job in jobs if job.search in self._paused]
+        yield from (job for job in jobs if priority(job) == (-1,))
         if not self._sampler.picked:  # x0 may be far worse than the best of a sample
             yield from self._new_starts(1)
-            jobs = sorted(self._jobs, key=claim)
-        yield from (job for job in jobs if job.search not in self._resting)
+            jobs = sorted(self._jobs, key=priority)
+        yield from (job for job in jobs if job.search not in self._paused)
         most = _MEMORY // (_JACOBIANS * max(self._n, 1) * (self._n + self._outputs + 1))
-        while resting and (self._served < _RESTING_SHARE * self._nfev or len(resting) > most):
-            yield resting.pop(0)
+        while paused and (self._served < _PAUSED_SHARE * self._nfev or len(paused) > most):
+            yield paused.pop(0)
         yield from self._new_starts(self._sampler.left)
-        yield from resting
+        yield from paused
 
     def _new_starts(self, count: int) -> Iterator[_Job]:
         """Yield new searches, and then the sample that the next one needs."""
         if any(job.search is None for job in self._jobs):
             return
         for _ in range(min(count, self._sampler.left)):
-            settled = (s for s in self.searches if s.ending is not None or s in self._resting)
+            settled = (s for s in self.searches if s.ending is not None or s in self._paused)
             ranked = sorted((s for s in settled if s.rank < WORST), key=lambda s: s.rank)
             self._sampler.choose_kind([(search.point.x, search.rank) for search in ranked])
             if (start := self._sampler.pick()) is not None:
@@ -242,7 +242,7 @@ class Interleaver:
         return Search(runner, self.ranker, start, self._patience)
 
     def _run(self, search: Search) -> Task[None]:
-        """Take a search to its end, and file that."""
+        """Take a search to its end, and archive that."""
         has_waited = False
         while search.ending is None:
             before, points = search.point, (yield search.request)
@@ -261,11 +261,11 @@ class Interleaver:
             if search.ending is None:
                 yield from self.archive.intercept(search)
             if search.ending is None and search.is_slow(min(search.rank, self.leader.rank)):
-                self._resting.add(search)
+                self._paused.add(search)
             else:
-                self._resting.discard(search)
+                self._paused.discard(search)
         if not search.has_joined:
-            yield from self.archive.file(search)
+            yield from self.archive.add(search)
 
     def _ahead_of(self, search: Search) -> Search | None:
         """Return a running search that is near this one, and lower."""

@@ -53,7 +53,7 @@ class Sampler:
         self._rng, self._sobol = np.random.default_rng(seed), qmc.Sobol(self._n, seed=seed)
         # The evaluations that have been made for later starts, by whether they are variations.
         self._credit = {False: 0, True: 0}
-        # The places where searches rest or have ended, best first, with their ranks.
+        # The places where searches are paused or have ended, best first, with their ranks.
         self._basins: list[tuple[Vector, Rank]] = []
         self._varies = self._is_rugged = False
         # Every place that has been seen, with its rank and its distance from a better one.
@@ -65,7 +65,7 @@ class Sampler:
         self._behind_hills: set[int] = set()
 
     def choose_kind(self, settled: Sequence[tuple[Vector, Rank]]) -> None:
-        """Choose the kind of the next start, given the points of resting searches, best first."""
+        """Choose the kind of the next start, given the points of paused searches, best first."""
         self._basins = []
         for x, rank in settled:
             place = self._box.place(x)
@@ -76,10 +76,10 @@ class Sampler:
 
     def pick(self) -> Point | None:
         """Return the next start, or None if `sample` must come first or `left` is now 0."""
-        row = self._favourite()
+        row = self._best_candidate()
         if row is None and self._idle >= self._patience:
             self.left = 0
-        if row is None or self._owed() > 0 or self._rival(row) is not None:
+        if row is None or self._owed() > 0 or self._nearest_better(row) is not None:
             return None
         self._credit[self._varies] -= self._sample_size()
         self.picked, self.left, self._refusals = self.picked + 1, self.left - 1, 0
@@ -87,7 +87,7 @@ class Sampler:
 
     def sample(self, room: int | None) -> Task[None]:
         """Evaluate what the next start needs, and fill any `room` with points for later ones."""
-        row, varies, count = self._favourite(), self._varies, self._owed()
+        row, varies, count = self._best_candidate(), self._varies, self._owed()
         if count <= 0 and row is not None:
             yield from self._look_for_hill(row)
             return
@@ -118,7 +118,7 @@ class Sampler:
         starts = 1 if self.picked else min(_FIRST, self.left)
         return starts * self._sample_size() - self._credit[self._varies]
 
-    def _favourite(self) -> int | None:
+    def _best_candidate(self) -> int | None:
         """Return the row of the best candidate that has no better point nearby."""
         may_vary = self._varies and self._refusals < _REFUSALS
         rows = [
@@ -135,7 +135,7 @@ class Sampler:
         room[np.isin(rows, list(self._variations))] = _REACH * spacing
         return rows[np.lexsort((*self._ranks[rows].T[::-1], -room))[0]]
 
-    def _rival(self, row: int) -> tuple[Vector, Rank] | None:
+    def _nearest_better(self, row: int) -> tuple[Vector, Rank] | None:
         """Return the nearest better place, if a variation may lie on its slope."""
         if row not in self._variations or row in self._behind_hills:
             return None
@@ -143,10 +143,10 @@ class Sampler:
         return min(better, key=lambda basin: math.dist(basin[0], self._places[row]), default=None)
 
     def _look_for_hill(self, row: int) -> Task[None]:
-        rival, start = self._rival(row), self._candidates[row]
-        assert rival is not None
-        way = self._box.between(start.x, self._box.points(rival[0][None])[0], _ON_THE_WAY)
-        ranks = [*map(self._ranker.rank, [start, *(yield from ask(way, "sample"))]), rival[1]]
+        better, start = self._nearest_better(row), self._candidates[row]
+        assert better is not None
+        way = self._box.between(start.x, self._box.points(better[0][None])[0], _ON_THE_WAY)
+        ranks = [*map(self._ranker.rank, [start, *(yield from ask(way, "sample"))]), better[1]]
         if any(a < b for a, b in pairwise(ranks)):
             self._behind_hills.add(row)
         else:

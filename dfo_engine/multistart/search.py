@@ -1,4 +1,4 @@
-"""One search among several: its method, its best point and its pace."""
+"""One search among several: its method, its best point and its progress."""
 
 import math
 from collections import deque
@@ -12,13 +12,13 @@ from dfo_engine.search.conclusion import CONVERGED_OUTSIDE
 from dfo_engine.search.repeats import IDLE, MAX_IDLE_BATCHES
 from dfo_engine.search.runner import Request, Runner
 
-# A search's pace is what it has gained in this many gradients' evaluations, or rounds.
+# A search's progress is what it has gained in this many gradients' evaluations, or rounds.
 _WINDOW = 2
-# It rests once that is below this share of the way down to the best value of all ...
+# It is paused once that is below this share of the way down to the best value of all ...
 _COMPETITIVE = 0.5
 # ... or, if it holds that value, below this share of the value and of its whole decrease.
 _POLISHING = 3e-3
-# Whatever its pace, it rests after this many gradients, so that the others have their turn.
+# Whatever its progress, it is paused after this many gradients, so that the others have their turn.
 _LONG = 200
 # Values differ if they are this many times the noise apart; a best value is partly luck.
 _NOISE = 6.0
@@ -54,7 +54,7 @@ class Search:
         self._keep(start)
         known = None if math.isnan(start.value) else (start.x, start.value)
         runner.start(known, start.residuals, start.limited)
-        self._hear(runner.send(None))
+        self._receive(runner.send(None))
 
     @property
     def tolerance(self) -> Vector | None:
@@ -68,7 +68,7 @@ class Search:
         return self.earlier_decrease + abs(self.start.value - self.point.value)
 
     @property
-    def slack(self) -> float:
+    def resolution(self) -> float:
         """The difference in value near `point` that means nothing."""
         value, noise, digits = abs(self.point.value), self.runner.context.noise or 0.0, _DIGITS
         if self._residuals:
@@ -114,7 +114,7 @@ class Search:
             answer = Ending(
                 Status.FAILURES, f"Stopped: {self._streak} evaluations in a row failed."
             )
-        self._hear(IDLE if self._is_idling(points) and isinstance(answer, Request) else answer)
+        self._receive(IDLE if self._is_idling(points) and isinstance(answer, Request) else answer)
 
     def review(self) -> None:
         """Measure any violation anew, in the ranker's latest units."""
@@ -122,12 +122,12 @@ class Search:
             self._choose([self.point])
 
     def is_slow(self, best: Rank) -> bool:
-        """Say whether the search, at its pace, has little prospect of improving on `best`."""
+        """Say whether the search gains too slowly to have much prospect of improving on `best`."""
         count, _, before = self._trace[0]
         if self.nfev * _WINDOW > _LONG * self._window:
             return True
         if self.nfev - count < self._window or self._ranker.has_limits:
-            return False  # on the way to a constraint, the best point tells nothing of the pace
+            return False  # on the way to a constraint, the best point tells nothing of the progress
         value = self.point.value
         polishing = _POLISHING * min(abs(value), self.decrease)
         return before - value <= max(_COMPETITIVE * (value - best.value), polishing)
@@ -136,7 +136,7 @@ class Search:
         """Say whether a rank is clearly better than any that the search has had."""
         if self.lowest.violation:
             return rank.violation < self.lowest.violation / 2
-        return not rank.violation and rank.value < self.lowest.value - self.slack
+        return not rank.violation and rank.value < self.lowest.value - self.resolution
 
     def stop(self, ending: Ending) -> None:
         """End the search, and free what its method holds."""
@@ -165,7 +165,7 @@ class Search:
         self.lowest = self.rank = min(ranks, default=WORST)
         self.point = points[ranks.index(self.rank)]
 
-    def _hear(self, answer: Request | Ending) -> None:
+    def _receive(self, answer: Request | Ending) -> None:
         if isinstance(answer, Request):
             self.request = answer
             return

@@ -36,11 +36,11 @@ def fail(*_, **__):
     raise ZeroDivisionError("the cause")
 
 
-@pytest.mark.parametrize("thread", ["census", "keeper"])
+@pytest.mark.parametrize("thread", ["membership", "manager"])
 def test_a_dead_thread_ends_the_run_with_its_cause_and_the_result(thread, client, monkeypatch):
     def callback(intermediate_result):
         monkeypatch.setattr(
-            *(client, "nthreads") if thread == "census" else (Children, "wait"), fail
+            *(client, "nthreads") if thread == "membership" else (Children, "wait"), fail
         )
 
     def fun(x):
@@ -53,7 +53,7 @@ def test_a_dead_thread_ends_the_run_with_its_cause_and_the_result(thread, client
     assert result.nfev > 1 and result.n_failed == 0 and not result.success
 
 
-@pytest.mark.parametrize("thread", ["transfer", "keeper"])
+@pytest.mark.parametrize("thread", ["transfer", "manager"])
 def test_a_thread_that_dies_before_the_first_point_ends_the_run(thread, client, monkeypatch):
     monkeypatch.setattr(*(client, "scatter") if thread == "transfer" else (Children, "wait"), fail)
     with pytest.raises(RuntimeError, match="ZeroDivisionError: the cause"):

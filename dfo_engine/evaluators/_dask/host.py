@@ -23,22 +23,22 @@ from dfo_engine.evaluators._private import Interruptible
 from dfo_engine.evaluators._report import (
     Job,
     Lost,
-    News,
     Signal,
     Unloadable,
+    Updates,
     evaluate_and_report,
     is_last,
 )
 from dfo_engine.evaluators._supervisor import POLL_INTERVAL
 
-# The scheduler keeps a topic's last thousand events, so news of more bytes must be recalled.
+# The scheduler keeps a topic's last thousand events, so larger updates must be fetched.
 MAX_EVENT = 32_768
 
 
 class Setup(NamedTuple):
     """What a worker must know of a run, beside the objective."""
 
-    #: Where news goes, and the mark of this run on it.
+    #: Where updates go, and the mark of this run on them.
     topic: str
     run: str
     #: Whether the client wants to know when each job starts, and whether there is a time-out.
@@ -48,7 +48,7 @@ class Setup(NamedTuple):
     #: The address of a worker that lives in the user's process only to pass points on.
     relay: str
     #: The key of the objective's bytes on this worker; the host lives as long as they do.
-    anchor: str = ""
+    payload_key: str = ""
     #: The children to start at once, and the evaluations that may run at once on this machine.
     children: int = 0
     neighbours: int = 1
@@ -69,7 +69,7 @@ _hosts: dict[str, "_Host"] = {}
 
 def load(payload: bytes, setup: Setup, in_worker: bool) -> Choice | None:
     """Load the objective or raise; say where, unless it was there already. A dask task."""
-    if setup.anchor in _hosts:
+    if setup.payload_key in _hosts:
         return None
     payload = bytes(payload)
     ask = partial(inspect_objective, set() if setup.relay else set(sys.modules))
@@ -99,38 +99,38 @@ def load(payload: bytes, setup: Setup, in_worker: bool) -> Choice | None:
 
 def evaluation(_: bytes, setup: Setup, in_worker: bool, jobs: list[Job], oldest: int) -> None:
     """Hold a thread of the worker until some jobs have ended. A dask task."""
-    if (host := _hosts.get(setup.anchor)) is None:
+    if (host := _hosts.get(setup.payload_key)) is None:
         raise ConnectionAbortedError
-    for ticket in filter(oldest.__gt__, list(host.latest)):  # the client has heard of those
-        host.latest.pop(ticket, None)
+    for job_id in filter(oldest.__gt__, list(host.latest)):  # the client has heard of those
+        host.latest.pop(job_id, None)
     if in_worker:
         return host.run_here(*jobs)
-    host.publish([(jobs[0].ticket, Signal.DELAYED)])  # tells the client that the task has begun
+    host.publish([(jobs[0].id, Signal.DELAYED)])  # tells the client that the task has begun
     host.run(jobs)
 
 
 def task(payload: bytes, packed_call: bytes) -> Any:
-    """Run one of the above. It comes packed, or dask would take the anchor for a dependency."""
+    """Run one of the above. It comes packed, or dask would take the key for a dependency."""
     function, *args = pickle.loads(packed_call)
     return function(payload, *args)
 
 
-def stop(anchor: str, tickets: list[int]) -> None:
+def stop(payload_key: str, job_ids: list[int]) -> None:
     """End some jobs, even if their task has yet to begin."""
-    if host := _hosts.get(anchor):
-        host.calls.interrupt(tickets)
+    if host := _hosts.get(payload_key):
+        host.calls.interrupt(job_ids)
         host.wake()
 
 
-def recall(anchor: str, tickets: list[int]) -> bytes:
-    """Repeat the latest news of some jobs, which was lost or too large for an event."""
-    latest = _hosts[anchor].latest.copy()
-    return pickle.dumps([(ticket, latest[ticket]) for ticket in tickets if ticket in latest])
+def resend(payload_key: str, job_ids: list[int]) -> bytes:
+    """Repeat the latest updates of some jobs, which were lost or too large for an event."""
+    latest = _hosts[payload_key].latest.copy()
+    return pickle.dumps([(job_id, latest[job_id]) for job_id in job_ids if job_id in latest])
 
 
-async def close(anchors: list[str]) -> None:
+async def close(payload_keys: list[str]) -> None:
     """Stop whatever these runs still have on this worker."""
-    for host in filter(None, map(_hosts.get, anchors)):
+    for host in filter(None, map(_hosts.get, payload_keys)):
         await asyncio.to_thread(host.close)
 
 
@@ -138,53 +138,53 @@ class _Host:
     """One run on one worker. It ends when the client lets go of it or dies, or with a successor."""
 
     def __init__(self, payload: bytes, setup: Setup) -> None:
-        if predecessor := _hosts.get(setup.anchor):
+        if predecessor := _hosts.get(setup.payload_key):
             predecessor.close()
         self.setup = setup
         self.calls = Interruptible()
         self.latest: dict[int, Any] = {}
         self.closed = threading.Event()
-        self.keeper = threading.Thread(target=self._keep, daemon=True)
+        self.manager = threading.Thread(target=self._manage, daemon=True)
         self._payload = payload
         self._worker = get_worker()
-        self._death: ThreadDied | None = None
+        self._failure: ThreadDied | None = None
         self._resident: tuple[Objective, ThreadLimit] | None = None
         self._here: set[int] = set()
         self._cleanup = ExitStack()
         self._lock = threading.Lock()
-        self._orders: deque[Job] = deque()
-        self._endings: dict[int, Future[Any]] = {}
-        self._bell, self._rope = multiprocessing.Pipe(duplex=False)
-        _hosts[setup.anchor] = self
-        self.keeper.start()
+        self._queued: deque[Job] = deque()
+        self._futures: dict[int, Future[Any]] = {}
+        self._wakeup_reader, self._wakeup_writer = multiprocessing.Pipe(duplex=False)
+        _hosts[setup.payload_key] = self
+        self.manager.start()
 
     def run(self, jobs: list[Job]) -> list[Any]:
-        """Have children run some jobs, and return the last news of each."""
-        endings: dict[int, Future[Any]] = {job.ticket: Future() for job in jobs}
-        self._endings.update(endings)
-        self._orders.extend(jobs)
+        """Have children run some jobs, and return the last update of each."""
+        futures: dict[int, Future[Any]] = {job.id: Future() for job in jobs}
+        self._futures.update(futures)
+        self._queued.extend(jobs)
         self.wake()
         if self.closed.is_set():
             self._abandon()
-        return [ending.result() for ending in endings.values()]
+        return [future.result() for future in futures.values()]
 
     def wake(self) -> None:
-        """Make the keeper look at its orders."""
-        self._rope.send_bytes(b"")
+        """Make the manager thread look at its queue."""
+        self._wakeup_writer.send_bytes(b"")
 
     def close(self) -> None:
         """Stop the jobs and the children."""
         self.closed.set()
         self.wake()
-        self.keeper.join()
+        self.manager.join()
 
-    def publish(self, news: News) -> None:
-        """Send news to the client at once, without waiting for the task to end."""
-        self.latest.update(news)
-        data: bytes | list[int] = pickle.dumps(news)
+    def publish(self, updates: Updates) -> None:
+        """Send updates to the client at once, without waiting for the task to end."""
+        self.latest.update(updates)
+        data: bytes | list[int] = pickle.dumps(updates)
         if len(data) > MAX_EVENT:
-            data = [ticket for ticket, _ in news]
-        self._worker.log_event(self.setup.topic, (self.setup.run, self.setup.anchor, data))
+            data = [job_id for job_id, _ in updates]
+        self._worker.log_event(self.setup.topic, (self.setup.run, self.setup.payload_key, data))
 
     def use_threads(self) -> tuple[Objective, ThreadLimit]:
         """Load the objective into the worker itself."""
@@ -202,47 +202,47 @@ class _Host:
         objective, limit = self.use_threads()
         if self.setup.kills:  # so that a call that ignores its interrupt holds no slot
             secede()
-        self._here.add(job.ticket)
-        self.publish([(job.ticket, Signal.STARTED)])
+        self._here.add(job.id)
+        self.publish([(job.id, Signal.STARTED)])
         with limit.applied():
-            report = self.calls.call(job.ticket, evaluate_and_report, objective, job[1:])
-        self._here.remove(job.ticket)
+            report = self.calls.call(job.id, evaluate_and_report, objective, job[1:])
+        self._here.remove(job.id)
         ending = Lost("its worker closed") if self.closed.is_set() else Signal.STOPPED
-        self.publish([(job.ticket, report or ending)])
+        self.publish([(job.id, report or ending)])
 
-    def _keep(self) -> None:
-        """Tend the children, for as long as the client wants them."""
+    def _manage(self) -> None:
+        """Manage the children, for as long as the client wants them."""
         setup, threads = self.setup, thread_share(self.setup.neighbours)
         with self._cleanup as stack:
-            stack.callback(_hosts.pop, setup.anchor)
+            stack.callback(_hosts.pop, setup.payload_key)
             try:
                 children = Children(self._payload, setup.children, threads, setup.watched)
                 stack.callback(children.close)
-                while setup.anchor in self._worker.data and not self.closed.is_set():
+                while setup.payload_key in self._worker.data and not self.closed.is_set():
                     if self._worker.status in (Status.closing, Status.closed):
                         break
-                    while self._orders:
-                        children.queue.append(self._orders.popleft())
-                    if stopped := self.calls.interrupted.intersection(list(self._endings)):
+                    while self._queued:
+                        children.queue.append(self._queued.popleft())
+                    if stopped := self.calls.interrupted.intersection(list(self._futures)):
                         children.stop(stopped)
-                    self._deliver(children.wait(POLL_INTERVAL, bell=self._bell))
+                    self._deliver(children.wait(POLL_INTERVAL, wakeup=self._wakeup_reader))
             except BaseException as error:
                 if self._worker.status not in (Status.closing, Status.closed):
-                    self._death = ThreadDied.of(error, f"on {self._worker.address}")
-                    self.publish([(-1, self._death)])
+                    self._failure = ThreadDied.of(error, f"on {self._worker.address}")
+                    self.publish([(-1, self._failure)])
             finally:
                 self._abandon()
 
-    def _deliver(self, news: News) -> None:
-        if public := [(ticket, item) for ticket, item in news if ticket >= 0]:
+    def _deliver(self, updates: Updates) -> None:
+        if public := [(job_id, item) for job_id, item in updates if job_id >= 0]:
             self.publish(public)
-        for ticket, item in news:
-            if is_last(item) and (ending := self._endings.pop(ticket, None)):
-                ending.set_result(item)
+        for job_id, item in updates:
+            if is_last(item) and (future := self._futures.pop(job_id, None)):
+                future.set_result(item)
 
     def _abandon(self) -> None:
         self.closed.set()
         self.calls.interrupt(list(self._here))
-        while self._death and self._endings:
-            self._endings.popitem()[1].set_exception(self._death)
-        self._deliver([(ticket, Lost("its worker closed")) for ticket in list(self._endings)])
+        while self._failure and self._futures:
+            self._futures.popitem()[1].set_exception(self._failure)
+        self._deliver([(job_id, Lost("its worker closed")) for job_id in list(self._futures)])

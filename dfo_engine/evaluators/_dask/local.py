@@ -65,7 +65,7 @@ def local_cluster(slots: int) -> Iterator[tuple[Client, Callable[[], None]]]:
                 return children
 
             def spread() -> None:
-                if any(is_last(news) for _, news in started().wait(0)):
+                if any(is_last(update) for _, update in started().wait(0)):
                     raise RuntimeError("The local dask workers have ended; see their output above.")
 
             yield client, spread

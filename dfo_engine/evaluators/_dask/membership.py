@@ -53,7 +53,7 @@ class Member:
     loading: Future | None = None
     ready: bool = False
     gone: bool = False
-    tickets: set[int] = field(default_factory=set)
+    job_ids: set[int] = field(default_factory=set)
     #: Whether its one job is a suspect, which has the worker to itself.
     reserved: bool = False
 
@@ -61,7 +61,7 @@ class Member:
     def free(self) -> bool:
         """Whether it can take a job."""
         usable = self.ready and self.payload is not None and self.payload.status == "finished"
-        return usable and len(self.tickets) < (1 if self.reserved else self.threads)
+        return usable and len(self.job_ids) < (1 if self.reserved else self.threads)
 
 
 class Membership:
@@ -115,7 +115,7 @@ class Membership:
         def in_background() -> None:
             try:
                 results = self._client.run(
-                    function, member.setup.anchor, *args, workers=[member.address]
+                    function, member.setup.payload_key, *args, workers=[member.address]
                 )
                 if then is not None:
                     self._post(partial(then, results[member.address]))
@@ -160,24 +160,27 @@ class Membership:
 
         def shut_down() -> None:
             with suppress(Exception):
-                anchors, addresses = [m.setup.anchor for m in members], [m.address for m in members]
-                self._client.run(host.close, anchors, workers=addresses, on_error="ignore")
+                payload_keys, addresses = (
+                    [m.setup.payload_key for m in members],
+                    [m.address for m in members],
+                )
+                self._client.run(host.close, payload_keys, workers=addresses, on_error="ignore")
 
         for member in members:
             self.drop(member)
         # In a thread, because a worker that is stuck does not answer. Its host closes later, on
         # finding the payload gone.
         if members and self._client.status == "running":
-            farewell = threading.Thread(target=shut_down, daemon=True)
-            farewell.start()
-            farewell.join(EXIT_GRACE)
+            closer = threading.Thread(target=shut_down, daemon=True)
+            closer.start()
+            closer.join(EXIT_GRACE)
 
     def _background(self, function: Callable[[], None]) -> None:
         def guarded() -> None:
             try:
                 function()
             except BaseException as error:
-                if self._client.status == "running":  # or else that is the news
+                if self._client.status == "running":  # or else that is the failure to report
                     self.failure = host.ThreadDied.of(error, "in the calling process")
 
         threading.Thread(target=guarded, daemon=True).start()
@@ -228,11 +231,14 @@ class Membership:
         """Send the objective, unless the worker has it, and wait until it is loaded."""
         try:
             if member.payload is None or not share:
-                anchor = f"dfo-objective-{uuid.uuid4().hex}"
+                payload_key = f"dfo-objective-{uuid.uuid4().hex}"
                 with self._transfers:
-                    data, place = {anchor: self._payload(share)}, [member.address]
+                    data, place = {payload_key: self._payload(share)}, [member.address]
                     sent = self._client.scatter(data, workers=place, direct=False, timeout=2)
-                member.payload, member.setup = sent[anchor], member.setup._replace(anchor=anchor)
+                member.payload, member.setup = (
+                    sent[payload_key],
+                    member.setup._replace(payload_key=payload_key),
+                )
             if member.gone:  # meanwhile, so nothing else will release the payload
                 return self.drop(member)
             member.loading = self.submit(member, host.load)
