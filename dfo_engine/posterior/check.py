@@ -10,8 +10,9 @@ _TOLERANCE, _IN_TAILS = 0.5, 0.1
 _WORST = 2.5
 # The test takes this many more runs than there are parameters.
 _SPARE = 4
-# Under noise, the emulator's own error in the log density must average out to this.
-_AVERAGED = 0.3
+# Under noise, the emulator's own error in the log density must average out to this for each
+# parameter, which shifts its interval by about as many standard deviations.
+_AVERAGED = 0.25
 
 
 class Check:
@@ -19,7 +20,7 @@ class Check:
 
     def __init__(self, n: int) -> None:
         #: How many runs in a row must agree.
-        self.needed = n + _SPARE
+        self.needed, self._averaged = n + _SPARE, _AVERAGED * np.sqrt(n + 1)
         #: The standard deviation that the simulator's noise gives an energy, once it is measured.
         self.noise: float | None = None
         self._errors, self._tolerances = np.empty(0), np.empty(0)
@@ -46,7 +47,7 @@ class Check:
             return (
                 f"the latest fresh runs differ from the emulator by {self.error:.2g} in log density"
             )
-        if noise > _TOLERANCE and not noise * np.sqrt(np.median(variances)) < _AVERAGED:
+        if noise > _TOLERANCE and not noise * np.sqrt(np.median(variances)) < self._averaged:
             return f"the simulator's noise of {noise:.2g} in log density has not averaged out"
         return None
 

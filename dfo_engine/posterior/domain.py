@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import qr
+from scipy.special import ndtri
 
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.posterior.calibration import Calibration, equalities_of
@@ -45,7 +46,8 @@ class Domain:
         self._sizes = sizes[self.indices]
         #: The least and the greatest steps, as two rows.
         self.bounds = self.steps(np.array([space.lower, space.upper]))
-        self.box = self._far = self.bounds
+        #: The same for the samples at present, and for the farthest that they may ever go.
+        self.box = self.far = self.bounds
 
     def steps(self, points: Matrix) -> Matrix:
         """Map the user's points to steps."""
@@ -82,8 +84,8 @@ class Domain:
         axes = (vectors / np.sqrt(1 + np.maximum(values, 0))).T * units
         reach = np.minimum(reach, _FIRST_ERRORS * np.linalg.norm(axes, axis=0))
         far = np.outer([-1, 1], np.where(self.log, _FAR_LOG, _FAR * sizes))
-        self._far = np.where(np.isfinite(self.bounds), self.bounds, far)
-        self.box = np.clip(np.outer([-1, 1], reach), *self._far)
+        self.far = np.where(np.isfinite(self.bounds), self.bounds, far)
+        self.box = np.clip(np.outer([-1, 1], reach), *self.far)
         return axes
 
     def energy(self, steps: Matrix) -> Vector:
@@ -103,21 +105,27 @@ class Domain:
             energy[~inside] = np.inf
         return np.where(np.isfinite(energy), energy, np.inf)
 
+    def scores(self, steps: Matrix) -> Matrix:
+        """Return the normal score of each step under each prior."""
+        points = self.points(steps) if self._priors else steps
+        shares = [prior.cdf(points[:, j]) for j, prior in self._priors.items()]
+        return ndtri(np.clip(np.reshape(shares, (-1, len(steps))).T, 1e-15, 1 - 1e-15))
+
     def holds(self, steps: Matrix) -> Mask:
         """Say which steps are in the box."""
         return ((self.box[0] <= steps) & (steps <= self.box[1])).all(axis=1)
 
     def growing(self, samples: Matrix) -> Mask:
         """Return the sides of the box on which the samples press, and which can give way."""
-        return self._pressed(samples) & (self.box != self._far)
+        return self._pressed(samples) & (self.box != self.far)
 
     def grow(self, samples: Matrix) -> None:
         """Move those sides."""
-        self.box = np.clip(self.box * np.where(self.growing(samples), _GROWTH, 1), *self._far)
+        self.box = np.clip(self.box * np.where(self.growing(samples), _GROWTH, 1), *self.far)
 
     def open_ends(self, samples: Matrix) -> Mask:
         """Return the ``(n, 2)`` ends of the parameters that nothing but the box holds."""
-        sides = self._pressed(samples) & (self.box == self._far) & np.isinf(self.bounds)
+        sides = self._pressed(samples) & (self.box == self.far) & np.isinf(self.bounds)
         rising, falling = self._moves > 0, self._moves < 0
         return (sides @ rising | sides[::-1] @ falling).T
 

@@ -1,7 +1,8 @@
 """Sample the emulator, run the simulator where it is least sure, and stop when the two agree."""
 
-from collections.abc import Generator, Iterable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Generator, Iterable
+from functools import wraps
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,16 +12,19 @@ from dfo_engine.posterior.calibration import Calibration
 from dfo_engine.posterior.check import Check, least_known
 from dfo_engine.posterior.forecasts import Forecasts
 from dfo_engine.posterior.result import Posterior, quantiles_of
+from dfo_engine.posterior.rivals import Rivals
 from dfo_engine.posterior.runs import Runs
-from dfo_engine.posterior.sampler import MIXED, Chains, sample, sample_until_mixed
+from dfo_engine.posterior.sampler import Chains, sample, sample_until_mixed
 from dfo_engine.posterior.target import Target
 
+P = ParamSpec("P")
+T = TypeVar("T")
 #: Yields points, and is sent their rows of residuals and of outputs, NaN for a failure.
 Rounds: TypeAlias = Generator[Matrix, tuple[Matrix, Matrix], None]
 
 # The sweeps of the chains in a round, and the samples among which its runs are chosen: so
 # many at random, and so many from each tail that needs a run.
-_SWEEPS, _CANDIDATES, _EXTREMES = 100, 500, 20
+_SWEEPS, _CANDIDATES, _EXTREMES = 60, 500, 20
 # A round adds at least this share to the runs, so that a long posterior takes few rounds.
 _GROWTH = 0.1
 # The emulator's cost grows with the cube of its runs.
@@ -35,6 +39,17 @@ _RETRY, _NEAR = 0.01, 0.3
 _REPLICATES, _SUSPECTED = 8, 0.2
 
 
+def _quietly(method: Callable[P, T]) -> Callable[P, T]:
+    """Silence NumPy within a step, but not across a yield, where the user's code runs."""
+
+    @wraps(method)
+    def quiet(*args: P.args, **keywords: P.kwargs) -> T:
+        with np.errstate(all="ignore"):
+            return method(*args, **keywords)
+
+    return quiet
+
+
 class Inference:
     """The posterior of a finished fit: drive `steps`, and read `result` at any time."""
 
@@ -44,6 +59,7 @@ class Inference:
         with np.errstate(all="ignore"):
             self._target = target = Target(calibration)
             self._walkers = target.scatter(self._rng)
+        self._rivals = Rivals(target)
         self._check = Check(len(target.units))
         self._forecasts = Forecasts(target, self._check.needed)
         self._nfev, self._typical = 0, 0.0
@@ -53,59 +69,75 @@ class Inference:
 
     def steps(self) -> Rounds:
         """Ask for runs until more would not help."""
-        target = self._target
         while True:
+            chains, is_final = self._explore()
+            if is_final:
+                break
+            is_noise = self._suspects_noise()
+            steps, failed = self._replicates() if is_noise else self._choose(chains)
+            self._learn((yield from self._run(steps)), failed, is_noise)
+        reason = self._dead_end(chains)
+        while reason is None and len(steps := self._suspects(chains)):
+            runs = yield from self._run(steps)
             with np.errstate(all="ignore"):
-                if (chains := self._explore()) is None:
-                    return
-                is_noise = self._suspects_noise()
-                steps, failed = self._replicates() if is_noise else self._choose(chains)
-                points = self._calibration.space.allowed(target.domain.points(steps))
-            residuals, outputs = yield batch(points, "posterior")
-            with np.errstate(all="ignore"):
-                self._learn(Runs(target.domain.steps(points), residuals, outputs), failed, is_noise)
+                self._rivals.record(runs)
+        self._result = self._conclude(chains, reason)
 
+    @_quietly
     def result(self) -> Posterior:
         """Return the posterior as the runs so far give it."""
         if self._result is None:
-            rng = np.random.default_rng([self._seed, 1])
-            with np.errstate(all="ignore"):
-                chains = sample(self._target.energy, self._walkers.copy(), 5 * _SWEEPS, rng)
-                doubt = self._doubt(chains) or "it ended before its last test"
-                advice = (
-                    "A larger max_evals continues it, from a journal at no cost for these runs."
-                )
-                self._result = self._conclude(chains, f"{doubt}. {advice}")
+            rng, walkers = np.random.default_rng([self._seed, 1]), self._walkers.copy()
+            chains = sample(self._target.energy, walkers, _SWEEPS, rng)
+            chains = sample_until_mixed(self._target.energy, walkers, chains, rng, lambda _: False)
+            doubt = self._doubt(chains) or "it ended before its last test"
+            advice = "A larger max_evals continues it, from a journal at no cost for these runs."
+            self._result = self._conclude(chains, f"{doubt}. {advice}")
         return self._result
 
-    def _explore(self) -> Chains | None:
-        """Return samples among which to run next, or else set the result."""
-        target = self._target
-        target.visit_runs(self._walkers, self._rng)
-        chains = sample(target.energy, self._walkers, _SWEEPS, self._rng)
-        if target.likelihood.is_degenerate:
-            reason = (
+    def _run(self, steps: Matrix) -> Generator[Matrix, tuple[Matrix, Matrix], Runs]:
+        domain = self._target.domain
+        points = self._calibration.space.allowed(domain.points(steps))
+        residuals, outputs = yield batch(points, "posterior")
+        self._nfev, self._result = self._nfev + len(points), None
+        return Runs(domain.steps(points), residuals, outputs)
+
+    @_quietly
+    def _explore(self) -> tuple[Chains, bool]:
+        """Return samples, and whether they are final; the next runs are chosen among others."""
+        target, walkers, rng = self._target, self._walkers, self._rng
+        target.visit_runs(walkers, rng)
+        chains = sample(target.energy, walkers, _SWEEPS, rng)
+        if self._dead_end(chains) is not None:
+            return chains, True
+        if self._is_finished(chains):
+            chains = sample_until_mixed(target.energy, walkers, chains, rng, self._is_finished)
+            if self._is_finished(chains):
+                return chains, True
+        self._typical = float(np.median(chains.energies))
+        target.adapt(chains)
+        return chains, False
+
+    @_quietly
+    def _dead_end(self, chains: Chains) -> str | None:
+        """Return why no number of runs would make the posterior reliable."""
+        if self._target.likelihood.is_degenerate:
+            return (
                 "the model can meet the data exactly, so their scatter is unknown. Give sigma with "
                 "absolute_sigma=True."
             )
-        elif self._nfev >= _MOST_RUNS or target.failures.is_hopeless:
-            reason = (
+        if self._nfev >= _MOST_RUNS or self._target.failures.is_hopeless:
+            return (
                 f"{self._doubt(chains) or 'the samples still spread'}, and more runs would not "
                 "help. Fix some parameters, narrow their bounds, or give them priors."
             )
-        elif self._is_finished(chains):
-            chains, reason = sample_until_mixed(target.energy, self._walkers, self._rng), None
-            if not self._is_finished(chains):
-                return self._adopt(chains)
-        else:
-            return self._adopt(chains)
-        self._result = self._conclude(chains, reason)
         return None
 
-    def _adopt(self, chains: Chains) -> Chains:
-        self._typical = float(np.median(chains.energies))
-        self._target.adapt(chains)
-        return chains
+    @_quietly
+    def _suspects(self, chains: Chains) -> Matrix:
+        if self._target.domain.open_ends(chains.samples).any():  # which is flaw enough
+            return chains.samples[:0]
+        return self._rivals.suspects(chains)
 
     def _is_finished(self, chains: Chains) -> bool:
         if self._doubt(chains) is not None:
@@ -137,6 +169,7 @@ class Inference:
         first, last = middle + _TESTED * (np.array([low, high]) - middle)
         return ~np.array([(steps <= first).any(axis=0), (steps >= last).any(axis=0)])
 
+    @_quietly
     def _choose(self, chains: Chains) -> tuple[Matrix, list[int]]:
         """Return the next runs, and how often each has failed before."""
         target, failures, rng = self._target, self._target.failures, self._rng
@@ -165,6 +198,7 @@ class Inference:
         is_due = self._check.noise is None and self._nfev >= 2 * self._check.needed
         return is_due and self._target.emulator.noise > _SUSPECTED
 
+    @_quietly
     def _replicates(self) -> tuple[Matrix, list[int]]:
         """Return runs so near the answer that the emulator can miss nothing in them but noise."""
         count, answer = self._fill(_REPLICATES), np.zeros_like(self._target.units)
@@ -173,8 +207,9 @@ class Inference:
     def _fill(self, count: int) -> int:
         return -(-count // self._workers) * self._workers
 
+    @_quietly
     def _learn(self, runs: Runs, failed: list[int], is_noise: bool) -> None:
-        target, self._nfev, self._result = self._target, self._nfev + len(failed), None
+        target = self._target
         is_ok: Any = np.isfinite(runs.residuals).all(axis=1)
         for each in zip(runs.steps, failed, is_ok.tolist(), strict=True):
             target.failures.record(*each)
@@ -188,6 +223,7 @@ class Inference:
         target.learn(runs)
         self._forecasts.learn()
 
+    @_quietly
     def _conclude(self, chains: Chains, reason: str | None) -> Posterior:
         target, space, rng = self._target, self._calibration.space, np.random.default_rng(0)
         steps = target.failures.safe(chains.samples)
@@ -198,12 +234,16 @@ class Inference:
             flaws.append(
                 f"the data leave {names} open on one side at least. Give a bound or a prior."
             )
-        if reason is None and target.has_rival(chains):
+        if self._rivals.found is not None:
+            step, apart = self._rivals.found
+            point, indices = target.domain.points(step[None])[0], target.domain.indices[apart]
+            place = ", ".join(f"{self._names([j])} = {point[j]:.6g}" for j in indices)
             flaws.append(
-                "another minimum is about as probable, and the samples cover only the best. Give "
-                "bounds that hold one minimum at a time."
+                f"a run at {place} shows another minimum or a wide plateau, which the samples do "
+                "not cover. Give a bound or a prior that rules it out, or fit it within bounds "
+                "of its own."
             )
-        if reason is None and not chains.r_hat < MIXED:
+        if reason is None and not chains.has_mixed():
             flaws.append(
                 f"the chains did not mix (R-hat is {chains.r_hat:.2f}), as between separate "
                 "modes or along a thin ridge. Use log, narrow the bounds, or fix a parameter."
@@ -217,6 +257,15 @@ class Inference:
             )
             if poor := int(self._forecasts.poor(steps).sum()):
                 message += f" It follows {poor} of the outputs poorly; their bands are widened."
+        low, high = np.quantile(steps, [0.025, 0.975], axis=0)
+        is_off = (low > 0) & (target.domain.bounds[0] < 0) | (high < 0) & (
+            target.domain.bounds[1] > 0
+        )
+        if is_off.any() and not flaws:
+            message += (
+                f" Most of the probability lies to one side of the best fit of "
+                f"{self._names(target.domain.indices[is_off])}; quote the samples' median."
+            )
         if len(target.failures.confirmed):
             message += " The region where the simulator fails is taken as impossible."
         basis = (self._calibration.unweigh or np.asarray)(target.emulator.basis)

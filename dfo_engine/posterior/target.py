@@ -77,16 +77,10 @@ class Target:
         is_near = self._energies < ceiling + 2 * (ceiling - self._top)
         return np.vstack([self.runs.steps[is_near], self.failures.confirmed])
 
-    def has_rival(self, chains: Chains) -> bool:
-        """Say whether a run as probable as the samples lies where they could not go."""
+    def evidence(self) -> tuple[Matrix, Vector]:
+        """Return the steps and the energies of all runs, and of the fit's best ones elsewhere."""
         steps, energies = self._others
-        steps, energies = np.vstack([steps, self.runs.steps]), np.r_[energies, self._energies]
-        is_likely = energies < np.quantile(chains.energies, 0.95)
-        is_apart = (
-            (steps < chains.hot.min(axis=0) - self.units)
-            | (steps > chains.hot.max(axis=0) + self.units)
-        ).any(axis=1)
-        return bool((is_likely & is_apart).any())
+        return np.vstack([steps, self.runs.steps]), np.r_[energies, self._energies]
 
     def scatter(self, rng: np.random.Generator) -> Matrix:
         """Return cold and hot walkers around the answer."""
@@ -119,14 +113,22 @@ class Target:
             steps[is_new], is_missing = trial[is_new], is_missing & ~is_new
         return steps
 
-    def _emulate(self, earlier: Emulator | None) -> None:
-        steps, units = self.runs.steps, self.units
-        lowest = np.minimum(self.domain.box[0], steps.min(axis=0, initial=0.0))
+    def emulate(
+        self, more: Runs | None, lowest: Vector, earlier: Emulator | None
+    ) -> tuple[Geometry, Emulator]:
+        """Return an emulator of the runs and of `more`, for steps down to the `lowest`."""
+        runs, energies, units = self.runs, self._energies, self.units
+        if more is not None:
+            runs, energies = runs.joined(more), np.r_[energies, self.energy_of(more)]
+        lowest = np.minimum(lowest, runs.steps.min(axis=0, initial=0.0))
         origins = np.where(self.domain.log, np.inf, _CLEARANCE * units - lowest)
         values, vectors = np.linalg.eigh(self._information * np.outer(units, units))
         stiff = vectors * np.maximum(values, 0) ** 0.25 / units[:, None]
-        excess = np.maximum(self._energies - self._top, 0) / (10 + len(units))
-        self.geometry = Geometry(steps, np.fmin(_DOUBT * excess**2, 1.0), units, origins, stiff)
-        known = self._residuals, self._slopes, self.runs.residuals
-        self.emulator = Emulator(*known, self.likelihood.whiten, self.geometry, earlier)
+        excess = np.maximum(energies - self._top, 0) / (10 + len(units))
+        geometry = Geometry(runs.steps, np.fmin(_DOUBT * excess**2, 1.0), units, origins, stiff)
+        known = self._residuals, self._slopes, runs.residuals
+        return geometry, Emulator(*known, self.likelihood.whiten, geometry, earlier)
+
+    def _emulate(self, earlier: Emulator | None) -> None:
+        self.geometry, self.emulator = self.emulate(None, self.domain.box[0], earlier)
         self._of_weights = self.likelihood.within(self.emulator.basis)
