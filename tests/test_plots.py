@@ -1,3 +1,5 @@
+import copy
+import dataclasses
 import math
 
 import numpy as np
@@ -8,6 +10,7 @@ from scipy.optimize import OptimizeResult
 from dfo_engine import least_squares, minimize
 from dfo_engine.plots import (
     plot_convergence,
+    plot_corner,
     plot_correlation,
     plot_fit,
     plot_parameters,
@@ -197,3 +200,47 @@ def test_dated_series_have_dates_on_their_axis(ax, fit, plot):
     plot(fit, ax).figure.draw_without_rendering()
     assert {"Jan", "Feb"} <= {label.get_text() for label in ax.get_xticklabels()}
     assert "2024" in ax.xaxis.get_offset_text().get_text()
+
+
+@pytest.fixture(scope="module")
+def sampled():
+    """A line through three points, with a third parameter that is fixed."""
+    times, data = np.array([0.0, 1, 2]), np.array([1.0, 3, 5])
+    fit = least_squares(
+        lambda p: p["level"] + p["rate"] * times - data,
+        {"level": 0.5, "fixed": 2, "rate": 1},
+        bounds={"fixed": (2, 2)},
+        absolute_sigma=True,
+        uncertainty="posterior",
+    )
+    fit.series = [Series("height", "time", times, data, None, False)]
+    return fit
+
+
+def test_the_band_of_a_fit_is_that_of_its_curve(ax, sampled):
+    band = plot_fit(sampled, ax).collections[-1]
+    x, y = band.get_paths()[0].vertices.T
+    assert band.get_label() == "95% band"
+    assert [y[x == 1].min(), y[x == 1].max()] == pytest.approx([3 - 1.13, 3 + 1.13], abs=0.08)
+    assert not plot_fit(sampled, Figure().subplots(), level=None).collections
+
+
+def test_a_corner_plot_has_each_free_parameter_and_each_pair(sampled):
+    figure = plot_corner(sampled, Figure())
+    level, rate, pair = figure.axes
+    assert (level.get_title(), rate.get_title()) == ("level", "rate")
+    assert (pair.get_xlabel(), pair.get_ylabel()) == ("level", "rate")
+    assert np.corrcoef(pair.lines[0].get_xydata().T)[0, 1] == pytest.approx(-0.775, abs=0.05)
+    assert not figure.get_suptitle()
+    assert len(plot_corner(sampled, Figure(), parameters=["rate"]).axes) == 1
+    with pytest.raises(ValueError, match="do not fix"):
+        plot_corner(sampled, Figure(), parameters=["fixed"])
+
+
+def test_plots_say_when_a_posterior_is_missing_or_unreliable(ax, fit, sampled):
+    with pytest.raises(ValueError, match='uncertainty="posterior"'):
+        plot_corner(fit)
+    doubted = copy.copy(sampled)
+    doubted.posterior = dataclasses.replace(sampled.posterior, reliable=False)
+    assert "not reliable" in plot_corner(doubted, Figure()).get_suptitle()
+    assert "not reliable" in plot_fit(doubted, ax).collections[-1].get_label()

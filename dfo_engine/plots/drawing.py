@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +27,23 @@ def axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def columns_of(history: Any, parameters: Sequence[str | int]) -> list[int]:
+    """Return the indices of parameters that are given by name or by index."""
+    names = list(history.names)
+    columns = []
+    for parameter in [parameters] if isinstance(parameters, str) else parameters:
+        if isinstance(parameter, str) and parameter in names:
+            columns.append(names.index(parameter))
+        elif isinstance(parameter, int | np.integer) and -len(names) <= parameter < len(names):
+            columns.append(int(parameter))
+        else:
+            raise ValueError(
+                f"parameters holds {parameter!r}; use one of {names} or an index below "
+                f"{len(names)}."
+            )
+    return columns
 
 
 def mark(

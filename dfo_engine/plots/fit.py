@@ -23,8 +23,17 @@ _NUMBERED, _NAMED = 12, 40
 _MAX_LEGEND_ENTRIES = 10
 
 
-def plot_fit(fit: OptimizeResult, ax: Axes | None = None, *, series: str | int = 0) -> Axes:
+def plot_fit(
+    fit: OptimizeResult,
+    ax: Axes | None = None,
+    *,
+    series: str | int = 0,
+    level: float | None = 0.95,
+) -> Axes:
     """Plot one series of measurements, with the program's output at the start and at the end.
+
+    The band is that of `residual_interval`: it shows how well the curve is known, and leaves out
+    the scatter of the measurements.
 
     Parameters
     ----------
@@ -34,6 +43,8 @@ def plot_fit(fit: OptimizeResult, ax: Axes | None = None, *, series: str | int =
         Where to draw; by default, in a new figure.
     series : str or int, default 0
         The series, by name or by index.
+    level : float or None, default 0.95
+        The probability in the band; None for no band.
 
     Returns
     -------
@@ -51,13 +62,29 @@ def plot_fit(fit: OptimizeResult, ax: Axes | None = None, *, series: str | int =
     bars = sigma if len(data) <= _MANY_POINTS else None
     ax.errorbar(x, data, bars, label="data", color="k", mfc="w", elinewidth=0.8, **_dots(len(data)))
 
+    def simulated(residuals: Vector) -> Vector:
+        return measured.simulated(list(by_series(fit.series, residuals))[index][1])[order]
+
     def draw(residuals: Vector, **line: Any) -> None:
-        part = list(by_series(fit.series, residuals))[index][1]
         if not is_curve or len(x) == 1:
             line.update(ls="", marker="_", ms=14, mew=2)
-        ax.plot(x[order], measured.simulated(part)[order], **line)
+        ax.plot(x[order], simulated(residuals), **line)
 
     draw(residuals_of(fit), label="fit", color="C0", lw=1.8, zorder=3)
+    if level is not None and hasattr(fit, "residual_interval"):  # which a released fit lacks
+        low, high = map(simulated, fit.residual_interval(level).T)
+        posterior = fit.get("posterior")
+        doubt = "" if posterior is None or posterior.reliable else " (not reliable)"
+        style: dict[str, Any] = {
+            "color": "C0",
+            "alpha": 0.25,
+            "label": f"{100 * level:g}% band{doubt}",
+        }
+        if np.isfinite(high - low).any():
+            if is_curve and len(x) > 1:
+                ax.fill_between(x[order], low, high, lw=0, **style)
+            else:
+                ax.vlines(x[order], low, high, lw=10, **style)
     if measured.log:
         smallest = np.abs(data).min()
         ax.set_yscale(**({"value": "log"} if (data > 0).all() else _symlog(smallest)))

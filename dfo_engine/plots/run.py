@@ -9,7 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfo_engine._types import Vector
-from dfo_engine.plots.drawing import MARGIN, WIDE_RANGE, axes, mark, mark_off_scale, plain, set_view
+from dfo_engine.plots.drawing import (
+    MARGIN,
+    WIDE_RANGE,
+    axes,
+    columns_of,
+    mark,
+    mark_off_scale,
+    plain,
+    set_view,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -130,7 +139,7 @@ def plot_parameters(
     matplotlib.axes.Axes
     """
     history = _history(result)
-    columns = _columns(history, range(len(history.names)) if parameters is None else parameters)
+    columns = columns_of(history, range(len(history.names)) if parameters is None else parameters)
     cost, order, cost_label = _cost(history, by)
     leaders = np.maximum.accumulate(np.where(_leads(history, order), np.arange(len(order)), 0))
     traces = history.x[order[leaders]][:, columns].T
@@ -174,7 +183,7 @@ def plot_path(
     history = _history(result)
     if len(history.names) < 2:
         raise ValueError("The run has one parameter, and a path needs two. Use plot_parameters.")
-    columns = _columns(history, parameters)
+    columns = columns_of(history, parameters)
     if len(columns) != 2:
         raise ValueError(f"parameters is {parameters!r}; it must be a pair, one for each axis.")
     points = history.x[:, columns]
@@ -252,22 +261,6 @@ def _improves(values: Vector) -> NDArray[np.bool_]:
     """Tell which values are finite and below all before them."""
     finite = np.where(np.isfinite(values), values, np.inf)
     return finite < np.minimum.accumulate(np.r_[np.inf, finite])[:-1]
-
-
-def _columns(history: Any, parameters: Sequence[str | int]) -> list[int]:
-    names = list(history.names)
-    columns = []
-    for parameter in [parameters] if isinstance(parameters, str) else parameters:
-        if isinstance(parameter, str) and parameter in names:
-            columns.append(names.index(parameter))
-        elif isinstance(parameter, int | np.integer) and -len(names) <= parameter < len(names):
-            columns.append(int(parameter))
-        else:
-            raise ValueError(
-                f"parameters holds {parameter!r}; use one of {names} or an index below "
-                f"{len(names)}."
-            )
-    return columns
 
 
 def _units(sizes: Vector) -> Vector:
