@@ -18,10 +18,11 @@ _AD_HOC_SOLVERS = ["quasi-newton", "l-bfgs-b", "nelder-mead"]  # these need no e
 _COMPARISONS = ("default", "fits", "constraints", "starts", "petab")
 #: The options that only some benchmarks take; None is the one without a preset.
 _APPLIES_TO = {
-    "solvers": (None, *_COMPARISONS, "disguises"),
-    "problems": (None, *_COMPARISONS, "paper"),
-    "max_n": (None, *_COMPARISONS, "paper"),
-    "draws": ("disguises",),
+    "solvers": (None, *_COMPARISONS, "disguises", "posterior"),
+    "problems": (None, *_COMPARISONS, "paper", "posterior"),
+    "max_n": (None, *_COMPARISONS, "paper", "posterior"),
+    "draws": ("disguises", "posterior"),
+    "budget": (None, *_COMPARISONS, "disguises", "paper"),
     "variant": (None,),
     "workers": (None,),
     "tol": (None,),
@@ -37,13 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "preset",
         nargs="?",
-        choices=[*_COMPARISONS, "disguises", "paper"],
+        choices=[*_COMPARISONS, "disguises", "posterior", "paper"],
         help="default: the default method against its peers in every regime; "
         "fits: least_squares against its peers; "
         "constraints: minimize with constraints against its peers; "
         "starts: several starts against global solvers; "
         "disguises: the same fits in other units, origins and limits; "
         "petab: least_squares against DFO-LS on the published calibrations in PATH; "
+        "posterior: 95%% intervals against long Markov chains (linear, posterior or pyvbmc); "
         "paper: the paper's six figures and its claims; none: --solvers on --problems",
     )
     add("path", nargs="?", metavar="PATH", help="for petab: a clone of its benchmark collection")
@@ -57,7 +59,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rows", nargs="+", metavar="ROW", help="only these rows of a comparison")
     add("--peers", nargs="+", metavar="NAME", help="only these peers of a comparison")
     add("--figures", nargs="+", metavar="NAME", help="only these figures of the paper preset")
-    add("--draws", type=int, metavar="N", help="of disguises, from --seed on (default: 1000)")
+    add(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="from --seed on: of disguises (default: 1000), or of data for posterior (default: 3)",
+    )
     add("--budget", type=int, help="in simplex gradients (default: 100, and 500 for starts)")
     add("--seed", type=int, default=0, help="of the variants and the perturbed starts (default: 0)")
     add("--jobs", type=int, default=-1, help="processes to use (default: one a core)")
@@ -91,7 +98,7 @@ def run(namespace: argparse.Namespace) -> int:
     try:
         if not namespace.no_figures:
             _check_matplotlib()
-        others = {None: _ad_hoc, "disguises": _disguises, "paper": _paper}
+        others = {None: _ad_hoc, "disguises": _disguises, "paper": _paper, "posterior": _posterior}
         others.get(namespace.preset, _comparison)(namespace)
     except BrokenPipeError:
         raise
@@ -115,6 +122,7 @@ def _list() -> None:
     from dfo_engine import benchmark
     from dfo_engine.benchmark import constrained, multimodal, paper, presets, variants
     from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
+    from dfo_engine.benchmark.posterior.models import MODELS
 
     print("solvers:", *benchmark.solver_names())
     print("variants:", *variants.VARIANTS)
@@ -128,6 +136,7 @@ def _list() -> None:
     print("fits:", *benchmark.fit_names())
     print("problems with constraints:", *constrained.PROBLEMS)
     print("problems for starts:", *multimodal.PROBLEMS)
+    print("problems for posterior:", *(model.name for model in MODELS))
 
 
 def _solvers(names: list[str]) -> dict[str, Any]:
@@ -265,6 +274,19 @@ def _disguises(namespace: argparse.Namespace) -> None:
     if not trials:
         raise ValueError("The store holds no complete draw for these settings; drop --stored-only.")
     _write(namespace, *disguises.report(trials))
+
+
+def _posterior(namespace: argparse.Namespace) -> None:
+    from dfo_engine.benchmark import arguments
+    from dfo_engine.benchmark.posterior import study
+
+    if namespace.stored_only:
+        raise ValueError("--stored-only does not apply here, as only the slow peers are stored.")
+    models = _small(study.choose_models(namespace.problems), namespace.max_n)
+    count = study.DRAWS if namespace.draws is None else namespace.draws
+    seeds = range(namespace.seed, namespace.seed + arguments.whole("--draws", count, 1))
+    solvers, store = namespace.solvers or ["linear", "posterior"], _options(namespace)["store"]
+    _write(namespace, study.report(study.run_posteriors(solvers, models, seeds, store)), [])
 
 
 def _paper(namespace: argparse.Namespace) -> None:

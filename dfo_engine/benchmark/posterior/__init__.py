@@ -1,0 +1,1 @@
+"""The posterior's intervals against those of long Markov chains."""
