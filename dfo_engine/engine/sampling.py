@@ -45,7 +45,8 @@ class Sampling:
             priors=misfit.priors.distributions,
             unweigh=misfit.unweigh,
         )
-        self._inference = Inference(calibration, workers=workers, seed=seed)
+        with one_blas_thread():  # so that a journal's replay agrees to the last bit
+            self._inference = Inference(calibration, workers=workers, seed=seed)
         self._steps = self._inference.steps()
 
     def send(self, entries: Sequence[Entry] | None) -> Request | Ending:

@@ -13,8 +13,8 @@ from dfo_engine.fit.correlation import Block, decorrelate
 from dfo_engine.fit.layout import APART
 from dfo_engine.fit.misfit import Misfit
 
-# The chance that a sound fit fails each test, over all its series. Together they stay below 5%.
-_CORRELATION, _TREND, _OUTLIER, _SERIES, _CHI_SQUARE = 0.02, 0.008, 0.004, 0.004, 0.004
+# The chance that a sound fit fails each test, over all its series. Together they are below 3%.
+_CORRELATION, _TREND, _OUTLIER, _SERIES, _CHI_SQUARE = 0.015, 0.005, 0.003, 0.002, 0.003
 # With many data, a flaw too small to matter is significant too. So neighbours must correlate by
 # this much, scatters differ by this factor, and a gross outlier be so many deviations out.
 _LEAST_RHO, _LEAST_RATIO, _GROSS = 0.1, 1.5, 4.0

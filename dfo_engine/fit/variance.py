@@ -65,6 +65,9 @@ def spread_of(gradients: Matrix, components: Sequence[Component]) -> Spread:
             if each.range is not None:
                 low, high = (np.log(variances(end) + _TINY) for end in each.range)
                 doubt += (share * (high - low) / 2) ** 2
+        # That is the variance of a logarithm. Where it is large, Satterthwaite's rule alone gives
+        # less than one degree of freedom, and intervals twenty times too wide; this leaves two.
+        doubt /= 1 + doubt
         doubt += sum(2 * share**2 / dof for (_, dof), share in shares.items())
         return Spread(np.sqrt(total), 2 / doubt)
 

@@ -19,8 +19,8 @@ _STRONG = 0.9
 _MOST_PAIRS = 10
 # A parameter is poorly determined if its error is this many times its value and its start.
 _POOR = 10.0
-# A parameter in log whose error is more than this share of it has no one error, only a range.
-_SKEWED = 0.25
+# The error of a parameter in log is a factor from this share of it on, and from this means nothing.
+_SKEWED, _BOUNDLESS = 0.25, 6.9
 # The report lists at most so many forecasts.
 _MOST_FORECASTS = 12
 # A minimum is of like cost if its chi-square is within this, a likelihood of a thousandth.
@@ -45,9 +45,10 @@ def write_report(fit: Any) -> Report:
     table = [("parameter", "start", "value", "std. error", "95% interval", "")]
     columns = (fit.history.names, fit.x0, fit.x, fit.stderr, fit.interval(), _groups_once(fit))
     for j, (name, start, value, error, ends, flag) in enumerate(zip(*columns, strict=True)):
-        if fit.log[j] and error > _SKEWED * value:
-            error = math.nan
-        table.append((name, f"{start:.6g}", *_with_error(value, error), _range(*ends), flag))
+        cells = _with_error(value, error)
+        if fit.log[j] and (share := error / value) > _SKEWED:
+            cells = f"{value:.3g}", f"factor {math.exp(share):.3g}" if share < _BOUNDLESS else "-"
+        table.append((name, f"{start:.6g}", *cells, _range(*ends), flag))
     tables: list[Sequence[tuple[str, ...]]] = [table]
     if forecasts := _forecasts(fit):
         tables.append([("forecast", "value", "95% interval", ""), *forecasts])

@@ -147,3 +147,12 @@ def test_a_bad_error_model_is_explained(options, words):
 def test_series_that_change_between_points_are_explained():
     with pytest.raises(ValueError, match="same series at every point"):
         least_squares(lambda p: {"a" if p[0] == 1 else "b": p[0] - FINE}, [1.0])
+
+
+def test_a_short_series_that_persists_gets_intervals_of_a_useful_width():
+    true = 2 * 1.96 * np.sqrt(persisting(0.9).mean())
+    fits = (
+        least_squares(np.subtract, [1.0], (errors(0.9, seed=seed),), errors="autocorrelated")
+        for seed in range(9)
+    )
+    assert 0.8 < np.median([np.ptp(fit.interval()) for fit in fits]) / true < 3

@@ -65,13 +65,17 @@ def test_a_datum_that_is_left_out_is_forecast_in_the_units_of_fun():
     assert fit.residual_interval() + DATA[:, None] == textbook(DESIGN, kept=kept)
 
 
-def test_a_parameter_in_log_gets_a_factor_and_in_the_report_only_a_range():
+def test_a_parameter_in_log_gets_a_factor_and_a_range():
     fit = least_squares(line, [1.0, 1.0], sigma=9, absolute_sigma=True, log=[1])
     (low, high), value = fit.interval()[1], fit.x[1]
     assert low * high == pytest.approx(value**2)
     assert np.log(high / value) == pytest.approx(1.96 * fit.stderr[1] / value, rel=1e-3)
     row = next(each for each in fit.report().splitlines() if each.startswith("x1")).split()
-    assert row[3] == "-" and [float(row[4]), float(row[6])] == pytest.approx([low, high], rel=0.01)
+    numbers = [np.exp(fit.stderr[1] / value), low, high]
+    assert row[3] == "factor"
+    assert [float(row[k]) for k in (4, 5, 7)] == pytest.approx(numbers, rel=0.01)
+    vague = least_squares(line, [1.0, 1.0], sigma=1e7, absolute_sigma=True, log=[1])
+    assert "- 0 to inf" in " ".join(vague.report().split())
 
 
 @pytest.mark.parametrize(
