@@ -17,7 +17,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.benchmark.tables import format_table
 
 #: The fits for each case and length, and the data in a series.
-DRAWS, LENGTHS = 300, (30, 100, 300)
+DRAWS, LENGTHS = 150, (30, 100, 300)
 # The errors' standard deviation, as a share of the range of the true curve.
 _SCATTER = 0.02
 # Data lie between 0 and 1. The forecasts are between two data, and beyond the last.

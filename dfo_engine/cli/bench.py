@@ -21,12 +21,12 @@ _APPLIES_TO = {
     "solvers": (None, *_COMPARISONS, "disguises", "posterior"),
     "problems": (None, *_COMPARISONS, "paper", "posterior"),
     "max_n": (None, *_COMPARISONS, "paper", "posterior"),
-    "draws": ("disguises", "posterior"),
+    "draws": ("disguises", "posterior", "coverage"),
     "budget": (None, *_COMPARISONS, "disguises", "paper"),
     "variant": (None,),
     "workers": (None,),
     "tol": (None,),
-    "rows": _COMPARISONS,
+    "rows": (*_COMPARISONS, "coverage"),
     "peers": _COMPARISONS,
     "figures": ("paper",),
 }
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "preset",
         nargs="?",
-        choices=[*_COMPARISONS, "disguises", "posterior", "paper"],
+        choices=[*_COMPARISONS, "disguises", "posterior", "coverage", "paper"],
         help="default: the default method against its peers in every regime; "
         "fits: least_squares against its peers; "
         "constraints: minimize with constraints against its peers; "
@@ -46,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "disguises: the same fits in other units, origins and limits; "
         "petab: least_squares against DFO-LS on the published calibrations in PATH; "
         "posterior: 95%% intervals against long Markov chains (linear, posterior or pyvbmc); "
+        "coverage: how often intervals hold the truth, and diagnostics warn, on repeated data; "
         "paper: the paper's six figures and its claims; none: --solvers on --problems",
     )
     add("path", nargs="?", metavar="PATH", help="for petab: a clone of its benchmark collection")
@@ -63,7 +64,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--draws",
         type=int,
         metavar="N",
-        help="from --seed on: of disguises (default: 1000), or of data for posterior (default: 3)",
+        help="from --seed on: of disguises (default: 1000), or of data for posterior (default: 3) "
+        "or coverage (default: 150)",
     )
     add("--budget", type=int, help="in simplex gradients (default: 100, and 500 for starts)")
     add("--seed", type=int, default=0, help="of the variants and the perturbed starts (default: 0)")
@@ -99,6 +101,7 @@ def run(namespace: argparse.Namespace) -> int:
         if not namespace.no_figures:
             _check_matplotlib()
         others = {None: _ad_hoc, "disguises": _disguises, "paper": _paper, "posterior": _posterior}
+        others["coverage"] = _coverage
         others.get(namespace.preset, _comparison)(namespace)
     except BrokenPipeError:
         raise
@@ -120,7 +123,7 @@ def _check_matplotlib() -> None:
 
 def _list() -> None:
     from dfo_engine import benchmark
-    from dfo_engine.benchmark import constrained, multimodal, paper, presets, variants
+    from dfo_engine.benchmark import constrained, coverage, multimodal, paper, presets, variants
     from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
     from dfo_engine.benchmark.posterior.models import MODELS
 
@@ -131,6 +134,7 @@ def _list() -> None:
         rows, of = preset.rows.values(), "" if name == "default" else f" of {name}"
         print(f"rows{of}:", *preset.rows, *dict.fromkeys(row.group for row in rows if row.group))
         print(f"peers{of}:", *dict.fromkeys(peer for row in rows for peer in row.peers))
+    print("rows of coverage:", *coverage.CASES, *coverage.SAMPLED_CASES)
     print("figures:", *paper.FIGURES)
     print("problems:", *benchmark.problem_names())
     print("fits:", *benchmark.fit_names())
@@ -259,7 +263,7 @@ def _comparison(namespace: argparse.Namespace) -> None:
 
 
 def _disguises(namespace: argparse.Namespace) -> None:
-    from dfo_engine.benchmark import arguments, disguises
+    from dfo_engine.benchmark import disguises
 
     name, *others = namespace.solvers or ["least_squares"]
     fitter = disguises.FITTERS.get(name, _solvers([name])[name])
@@ -268,23 +272,36 @@ def _disguises(namespace: argparse.Namespace) -> None:
             f"--solvers is {' '.join(namespace.solvers)!r}; disguises takes one of "
             f"{', '.join(disguises.FITTERS)} and module:function."
         )
-    count = disguises.DRAWS if namespace.draws is None else namespace.draws
-    seeds = range(namespace.seed, namespace.seed + arguments.whole("--draws", count, 1))
+    seeds = _seeds(namespace, disguises.DRAWS)
     trials = disguises.run_disguises(seeds, fitter, **_options(namespace))
     if not trials:
         raise ValueError("The store holds no complete draw for these settings; drop --stored-only.")
     _write(namespace, *disguises.report(trials))
 
 
+def _seeds(namespace: argparse.Namespace, draws: int) -> range:
+    from dfo_engine.benchmark.arguments import whole
+
+    count = draws if namespace.draws is None else whole("--draws", namespace.draws, 1)
+    return range(namespace.seed, namespace.seed + count)
+
+
+def _coverage(namespace: argparse.Namespace) -> None:
+    from dfo_engine.benchmark import coverage
+
+    if namespace.stored_only:
+        raise ValueError("--stored-only does not apply here, as these fits are not stored.")
+    seeds = _seeds(namespace, coverage.DRAWS)
+    _write(namespace, coverage.report(namespace.rows, seeds, namespace.jobs), [])
+
+
 def _posterior(namespace: argparse.Namespace) -> None:
-    from dfo_engine.benchmark import arguments
     from dfo_engine.benchmark.posterior import study
 
     if namespace.stored_only:
         raise ValueError("--stored-only does not apply here, as only the slow peers are stored.")
     models = _small(study.choose_models(namespace.problems), namespace.max_n)
-    count = study.DRAWS if namespace.draws is None else namespace.draws
-    seeds = range(namespace.seed, namespace.seed + arguments.whole("--draws", count, 1))
+    seeds = _seeds(namespace, study.DRAWS)
     solvers, store = namespace.solvers or ["linear", "posterior"], _options(namespace)["store"]
     _write(namespace, study.report(study.run_posteriors(solvers, models, seeds, store)), [])
 

@@ -2,7 +2,8 @@
 
 import pytest
 
-from dfo_engine.benchmark.coverage import CASES, report, score
+from dfo_engine.benchmark.coverage import CASES, score
+from dfo_engine.cli import main
 
 SEEDS = range(24)
 
@@ -20,6 +21,10 @@ def test_sound_fits_are_seldom_warned_of():
     assert sound.warned < 0.1 and 0.88 < sound.forecasts < 1
 
 
-def test_an_unknown_case_is_refused():
-    with pytest.raises(ValueError, match="choose from sound"):
-        report(["noisy"], SEEDS)
+def test_the_command_prints_a_row_for_each_length(tmp_path, capsys):
+    command = ["bench", "coverage", "--jobs", "1", "--no-figures", "--output", str(tmp_path)]
+    assert main([*command, "--draws", "1", "--rows", "ar-ignored"]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[3:-1]]
+    assert [row[:3] for row in rows] == [["ar-ignored", m, "1"] for m in ("30", "100", "300")]
+    assert main([*command, "--rows", "noisy"]) == 2
+    assert "choose from sound" in capsys.readouterr().err
