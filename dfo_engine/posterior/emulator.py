@@ -18,6 +18,8 @@ _JITTER = 1e-8
 # logarithms of an inverse length, of that in the stiff directions, and of the errors in the slopes
 # and in the values. Lengths are in standard deviations.
 _WARP, _LENGTH, _STIFF, _SLOPE, _NOISE = (0, 0.3), (-2, 1), (-3, 1), (-4, 2.5), (-6, 2.5)
+# The search also tries these errors, since from small ones it would take noise for fine structure.
+_NOISY = (-4.0, -2.0)
 
 
 class Geometry(NamedTuple):
@@ -50,6 +52,7 @@ class Emulator:
         whiten: Callable[[Matrix], Matrix],
         geometry: Geometry,
         earlier: "Emulator | None",
+        is_warped: bool = True,
     ) -> None:
         self._steps, self._geometry, self._doubts = geometry.steps, geometry, geometry.doubts
         units, n = geometry.units, len(slopes)
@@ -68,7 +71,7 @@ class Emulator:
         priors = [_WARP] * n + [_LENGTH] * n + [_STIFF, _SLOPE, _NOISE]
         self._mean, self._spread = np.transpose(priors)
         self._limits = self._mean[:, None] + np.outer(self._spread, [-4, 4])
-        self._limits[:n] *= np.maximum(1, units * np.isinf(geometry.origins))[:, None]
+        self._limits[:n] *= np.maximum(1, units * np.isinf(geometry.origins))[:, None] * is_warped
         self._settings = self._mean
         if earlier is not None:
             change = units / earlier._geometry.units
@@ -77,9 +80,10 @@ class Emulator:
             settings[n : 2 * n] += np.log(change)
             self._settings = np.clip(settings, *self._limits.T)
         if len(rows) > 1 and self._scores.any():
-            starts = min(self._settings, self._mean, key=lambda each: self._misfit(each)[0])
+            starts = [self._settings, self._mean, *(np.r_[self._mean[:-2], s, s] for s in _NOISY)]
+            start = min(starts, key=lambda each: self._misfit(each)[0])
             options = {"maxiter": 40, "ftol": 1e-5}
-            found = minimize(self._misfit, starts, jac=True, bounds=self._limits, options=options)
+            found = minimize(self._misfit, start, jac=True, bounds=self._limits, options=options)
             self._settings = found.x
         self._solve(self._settings)
 

@@ -42,11 +42,29 @@ class Rivals:
 
     def suspects(self, chains: Chains) -> Matrix:
         """Return the steps to run next; none once the matter is settled."""
-        target, samples = self._target, chains.samples
         self.found = self.found or self._among_runs(chains)
         if self.found is not None or self._rounds == _ROUNDS:
-            return samples[:0]
-        _, emulator = target.emulate(self._runs, target.domain.far[0], target.emulator)
+            return chains.samples[:0]
+        steps = self._propose(chains, is_warped=True)
+        if self._rounds and not len(steps):  # a warp is monotonic, and so would hide a turn
+            steps = self._propose(chains, is_warped=False)
+        return steps
+
+    def record(self, runs: Runs) -> None:
+        """Take the runs of the suspects."""
+        self._rounds += 1
+        is_ok = np.isfinite(runs.residuals).all(axis=1)
+        self._has_failed[self._sides[~is_ok]] = True
+        self._runs = self._runs.joined(Runs(*(part[is_ok] for part in runs)))
+        margins = np.nan_to_num(self._limits - self._target.energy_of(runs), nan=-np.inf)
+        if margins.max() > 0:
+            best = int(margins.argmax())
+            self.found = runs.steps[best], self._sides[[best]] % len(self._target.units)
+
+    def _propose(self, chains: Chains, is_warped: bool) -> Matrix:
+        target, samples = self._target, chains.samples
+        earlier = target.emulator if is_warped else None
+        _, emulator = target.emulate(self._runs, target.domain.far[0], earlier, is_warped)
         profiles = trace(target, emulator)
         steps = profiles.steps
         is_beyond = np.concatenate([steps < samples.min(axis=0), steps > samples.max(axis=0)], 2)
@@ -64,17 +82,6 @@ class Rivals:
                 known = np.vstack([known, step])
         self._sides, self._limits = sides[chosen], limits[chosen]
         return known[len(self._runs.steps) :]
-
-    def record(self, runs: Runs) -> None:
-        """Take the runs of the suspects."""
-        self._rounds += 1
-        is_ok = np.isfinite(runs.residuals).all(axis=1)
-        self._has_failed[self._sides[~is_ok]] = True
-        self._runs = self._runs.joined(Runs(*(part[is_ok] for part in runs)))
-        margins = np.nan_to_num(self._limits - self._target.energy_of(runs), nan=-np.inf)
-        if margins.max() > 0:
-            best = int(margins.argmax())
-            self.found = runs.steps[best], self._sides[[best]] % len(self._target.units)
 
     def _among_runs(self, chains: Chains) -> tuple[Vector, Vector] | None:
         """Return a run as probable as the samples, which lies where they did not go."""

@@ -114,7 +114,7 @@ class Target:
         return steps
 
     def emulate(
-        self, more: Runs | None, lowest: Vector, earlier: Emulator | None
+        self, more: Runs | None, lowest: Vector, earlier: Emulator | None, is_warped: bool = True
     ) -> tuple[Geometry, Emulator]:
         """Return an emulator of the runs and of `more`, for steps down to the `lowest`."""
         runs, energies, units = self.runs, self._energies, self.units
@@ -127,7 +127,7 @@ class Target:
         excess = np.maximum(energies - self._top, 0) / (10 + len(units))
         geometry = Geometry(runs.steps, np.fmin(_DOUBT * excess**2, 1.0), units, origins, stiff)
         known = self._residuals, self._slopes, runs.residuals
-        return geometry, Emulator(*known, self.likelihood.whiten, geometry, earlier)
+        return geometry, Emulator(*known, self.likelihood.whiten, geometry, earlier, is_warped)
 
     def _emulate(self, earlier: Emulator | None) -> None:
         self.geometry, self.emulator = self.emulate(None, self.domain.box[0], earlier)
