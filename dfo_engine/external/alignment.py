@@ -1,6 +1,6 @@
 """The values of an output at the places where the data were measured."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ class Label(NamedTuple):
     column: str
     value: str
     is_text: bool
+    #: Its value in each row.
+    cells: list[str]
 
     def condition(self) -> str:
         """Return the key ``where`` that chooses this value."""
@@ -56,7 +58,7 @@ def find_label(table: Table, positions: Vector) -> Label | None:
         if is_label:
             first = next(each for each in values if not is_missing(each))
             is_text = not NUMBER.fullmatch(first)
-            found.append(((not is_text, len(values)), Label(column, first, is_text)))
+            found.append(((not is_text, len(values)), Label(column, first, is_text, cells)))
     return min(found)[1] if found else None
 
 
@@ -68,20 +70,19 @@ def values_at(
     show: Callable[[float], str],
     *,
     log: bool,
-    has_labels: bool,
+    labels: Sequence[str],
 ) -> Vector:
     """Interpolate linearly, or with `log` geometrically; raise a ValueError, never extrapolate.
 
-    If the data `has_labels`, they may be in long form too, row for row.
+    If the data have `labels`, they may be in long form too, row for row.
     """
     is_paired = positions.shape == wanted.shape and np.allclose(positions, wanted, 1e-12, 0)
-    if is_paired and (has_labels or _turns(positions) or np.diff(positions).all()):
+    if is_paired:
+        _refuse_mismatch(table, positions, labels)
         return values  # which also serves a loop that goes there and back
     if _turns(positions):
         return _looked_up(wanted, positions, values, table, show)
     _refuse_long_form(table, positions)
-    if is_paired:
-        return values
     if positions[0] > positions[-1]:
         positions, values = positions[::-1], values[::-1]
     _refuse_repeats(positions, values, show)
@@ -110,6 +111,20 @@ def _refuse_long_form(table: Table, positions: Vector) -> None:
             f"it holds several series, which column {label.column!r} tells apart. Choose one, as "
             f"in {label.condition()}"
         )
+
+
+def _refuse_mismatch(table: Table, positions: Vector, labels: Sequence[str]) -> None:
+    """Raise if rows at the data's very positions are of several series, and not of the data's."""
+    if len(set(positions)) == len(positions) or not (label := find_label(table, positions)):
+        return
+    if labels:
+        if sorted(labels) != sorted(label.cells) or list(labels) == label.cells:
+            return
+    else:
+        cells = np.array(label.cells)
+        if _turns(np.cumsum([0, *(s for c in {*cells} for s in np.diff(positions[cells == c]))])):
+            return  # the branches of a loop, which run both ways
+    _refuse_long_form(table, positions)
 
 
 def _refuse_repeats(positions: Vector, values: Vector, show: Callable[[float], str]) -> None:

@@ -24,6 +24,8 @@ UNITS = {
     }.items()
     for name in names.split()
 }
+#: A spreadsheet's number for a date in 2009. Numbers around it may be such dates.
+_SERIAL = 40_000
 _EXAMPLE = {
     "dates": 'origin and unit, as in origin = "2024-03-31", unit = "days"',
     "times of day": 'a unit, as in unit = "hours", and an origin if they start after 0:00',
@@ -103,6 +105,8 @@ def require_alike(data: Positions, output: Positions) -> None:
         described = [
             each.kind.replace("times of day", "times without a date") for each in (data, output)
         ]
+        if data.kind == "numbers" and (np.abs(data.values - _SERIAL) < _SERIAL / 2).all():
+            remedy += '. A spreadsheet counts days, from origin = "1899-12-30"'
         raise ValueError(
             f"the data's positions are {described[0]}, and the output's are {described[1]}. Say "
             f"what the numbers count, with {remedy}"

@@ -92,7 +92,7 @@ class Comparison:
         wanted, given, show = on_one_axis(
             measured.positions, data_axis, table.positions, output_axis
         )
-        how = {"log": self.series.log, "has_labels": measured.has_labels}
+        how: dict[str, Any] = {"log": self.series.log, "labels": measured.labels}
         return values_at(wanted, given, table.columns[0], table, show, **how)
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from dfo_engine.external.alignment import find_label
 from dfo_engine.external.compare_keys import ESTIMATE, PERCENT, sigma_column
 from dfo_engine.external.keys import listed
 from dfo_engine.external.quantity import in_file, table_reader
+from dfo_engine.external.tables.cells import folded
 from dfo_engine.external.tables.dates import DAY, Positions
 from dfo_engine.external.tables.reader import Table
 from dfo_engine.results.series import Series
@@ -34,12 +36,16 @@ class Measurements:
             table = Table([values], np.zeros(len(values), dtype=int))
         else:
             table = self._read(base)
+            if keys.get("sigma") == ESTIMATE and ESTIMATE in map(folded, table.others()):
+                warn(f"{self._source} has a column {ESTIMATE!r}, so that is taken for sigma.")
+                self._keys = {**keys, "sigma": {"column": ESTIMATE}}
+                table = self._read(base)
         positions = table.positions or Positions(np.arange(1.0, len(table.lines) + 1))
         self._present = self._rows_with_values(table, positions)
         self.positions = positions._replace(values=positions.values[self._present])
         label = find_label(table, positions.values) if table.positions else None
-        #: Whether another column tells apart rows at one position.
-        self.has_labels = label is not None
+        #: The cells of a column that tells apart rows at one position, if there is one.
+        self.labels = list(compress(label.cells, self._present)) if label else []
         if label and label.is_text and len(set(self.positions.values)) < self._present.sum():
             warn(
                 f"{self._source}: column {label.column!r} tells apart rows at the same position, "

@@ -1,5 +1,6 @@
 """Tables as real studies have them: in long form, dated, in JSON, and with touching columns."""
 
+import contextlib
 import datetime
 import json
 import pickle
@@ -93,6 +94,29 @@ def test_rows_that_could_be_confused_are_refused(text, keys, message):
 )
 def test_one_series_with_jumps_or_words_is_no_long_form(text):
     assert residuals(rows(text)) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("output", "data", "expected"),
+    [
+        (LONG["by well"], "t,h 0,1 1,2 0,1 1,2", None),
+        (LONG["by time"], "t,well,h 0,B2,5 0,B1,1 1,B2,6 1,B1,2", None),
+        (LONG["by time"], "t,well,h 0,B1,1 0,B2,5 1,B1,2 1,B2,5", [0, 0, 0, 1]),
+        ("t,way,h 0,up,1 1,up,2 2,up,3 1,down,4 0,down,5", "t,h 0,1 1,1 2,1 1,1 0,1", range(5)),
+    ],
+)
+def test_long_form_pairs_row_for_row_only_with_its_own_labels_or_as_a_loop(output, data, expected):
+    warnings.filterwarnings("ignore", ".*tells apart rows at the same position")
+    with refused("column 'well' tells apart") if expected is None else contextlib.nullcontext():
+        assert residuals(rows(output), rows(data)) == list(expected)
+
+
+def test_a_column_called_estimate_is_still_a_sigma():
+    Path("data").write_text("t,h,estimate\n0,0,2\n1,0,3\n")
+    table = {"output": OUTPUT, "data": {"file": "data", **OUTPUT}, "sigma": "estimate"}
+    with pytest.warns(RuntimeWarning, match="taken for sigma"):
+        series = Comparison(table, Path(), None).series
+    assert series.sigma.tolist() == [2, 3] and not series.is_estimated
 
 
 def test_repeated_positions_in_the_data_are_replicates():
@@ -217,6 +241,25 @@ def test_dates_and_times_meet_numbers(data, out, keys, days):
     assert residuals(CLOCK, rows(data), out, **keys) == pytest.approx(days)
 
 
+def test_a_date_may_stand_in_columns_down_to_its_minute():
+    data = "y,m,d,hour,minute,h\n2022,1,3,6,0,0\n2022,2,1,22,30,0\n"
+    for parts, days in ((4, [2.25, 31 + 22 / 24]), (5, [2.25, 31.9375])):
+        along = ["y", "m", "d", "hour", "minute"][:parts]
+        assert residuals(CLOCK, data, COUNTED, along=along) == pytest.approx(days)
+
+
+def test_times_that_pass_midnight_must_say_so():
+    with refused("line 4: the times seem to pass midnight"):
+        residuals(CLOCK, rows("t,h 22:00,0 23:30,0 01:00,0"), {"unit": "hours"})
+    assert residuals(CLOCK, rows("t,h 22:00,0 25:00,0"), {"unit": "hours"}) == [22, 25]
+
+
+def test_a_spreadsheets_serial_numbers_are_dates_once_their_origin_is_given():
+    with refused('origin = "1899-12-30"'):
+        residuals(CLOCK, "t,h\n44564,0\n", COUNTED)
+    assert residuals(CLOCK, None, COUNTED, origin="1899-12-30", unit="days") == [2]
+
+
 def test_dates_meet_dates_of_another_spelling():
     output = rows("t,h 2022-01-01T00:00:00.000,0 2022-01-01T00:00:00.001,1 2022-01-31,1")
     assert residuals(output, rows("t,h 13.01.2022,0 01.01.2022,0")) == [1, 0]
@@ -315,6 +358,13 @@ def test_columns_that_touch_are_parted(text, keys, values):
     assert residuals(text, out=keys) == pytest.approx(values, rel=1e-12, abs=0)
 
 
+def test_fixed_columns_without_a_header_are_no_ranges():
+    numbered = {"column": 2, "along": 1}
+    assert residuals("   0.000-123.456  5.0\n   1.000-223.456  6.0\n", out=numbered)[0] == -123.456
+    with refused("seem to touch. Give the columns' widths"):
+        residuals("   0.0001123.456\n   1.0002223.456\n", out=numbered)
+
+
 def test_columns_that_no_sign_parts_need_the_right_widths():
     with refused("If columns touch, give their widths"):
         residuals("t h\n0.0E+00 1.5E+1\n0.5E+002.5E+01\n1.0E+00 2.5E+1\n")
@@ -337,6 +387,12 @@ def test_a_workbooks_cells_hold_dates_times_and_durations(book):
     assert residuals(CLOCK, None, COUNTED, along=["t", "c"], sheet="Sheet") == [1.75]
     assert residuals(CLOCK, None, COUNTED, along=["when"]) == [2.5]
     assert residuals(CLOCK, None, {"unit": "days"}, along="elapsed") == [1.25]
+
+
+def test_a_workbooks_text_may_have_blanks_between_thousands(book):
+    book.active["C2"] = "1\u00a0204,5"
+    book.save("data")
+    assert residuals(CLOCK, None, COUNTED, along=["t"]) == [2 - 1204.5]
 
 
 @pytest.mark.parametrize("value", [None, "stray"])

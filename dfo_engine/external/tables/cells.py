@@ -151,6 +151,9 @@ class Lines:
         return "".join(map(self._kind, split(shape, delimiter))).rstrip("e")
 
     def _own_delimiter(self, shape: str) -> str:
+        if "\t" in shape:  # so the blanks between thousands do not part its cells
+            shape = re.sub(r"[\u00a0\u2009\u202f]0", "", shape)
+
         def merit(delimiter: str) -> int:
             """Count the cells that are numbers, less the numbers that are stuck in others."""
             cells = split(shape, delimiter)

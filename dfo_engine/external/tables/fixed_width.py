@@ -29,10 +29,15 @@ def split_at_signs(text: str) -> str:
                 pairs = zip(words, parted, strict=True)
                 are_ranges = are_ranges and all(_is_range(a) for a, b in pairs if a != b)
     if spaced and are_ranges:
-        # Depths such as 0.5-1.0 are one cell, unless a header or a row nearby has room for two.
+        # Depths such as 0.5-1.0 are one cell, unless a header or a row nearby has room for two,
+        # or nothing nearby tells and the rows are set flush right, as Fortran's are.
         first, last = min(spaced), max(spaced)
         near = (k for k in range(max(first - 1, 0), min(last + 2, len(lines))) if k not in spaced)
-        if all(len(lines[k].lstrip("#").split()) != len(spaced[first].split()) for k in near):
+        counts = {len(lines[k].lstrip("#").split()) for k in near}
+        is_fixed = lines[first].startswith(" ") and len({len(lines[k]) for k in spaced}) == 1
+        if len(spaced[first].split()) not in counts and (
+            len(lines[first].split()) in counts or not is_fixed
+        ):
             return text
     return "\n".join(spaced.get(index, line) for index, line in enumerate(lines))
 

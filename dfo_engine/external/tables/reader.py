@@ -16,7 +16,7 @@ from dfo_engine._types import Vector
 from dfo_engine._warn import warn
 from dfo_engine.external.tables import json_paths
 from dfo_engine.external.tables.cells import Cells, Column, Lines, folded, is_missing
-from dfo_engine.external.tables.dates import MOMENT, Positions, read_dates
+from dfo_engine.external.tables.dates import DAY, MOMENT, Positions, read_dates
 from dfo_engine.external.tables.fixed_width import cut_at_widths, split_at_signs
 from dfo_engine.external.tables.source import join_broken_cells, read_text
 from dfo_engine.external.tables.text import matched_cells, table_cells
@@ -198,8 +198,10 @@ class Reader:
         if len(parts) == 1 and not MOMENT.fullmatch(" ".join(sample.split())):
             return table._replace(positions=Positions(numbers(parts[0])))
         rows = zip(*parts, strict=True)
-        joined = ["" if any(map(is_missing, row)) else " ".join(row) for row in rows]
+        joined = ["" if any(map(is_missing, row)) else _joined(row) for row in rows]
         positions = read_dates(joined, table.place, self.dayfirst)
+        if positions.kind == "times of day":
+            _refuse_midnight(positions.values, table)
         if not isinstance(self.along, list) and not any(":" in cell for cell in joined):
             self._refuse_time_apart(cells)
         return table._replace(positions=positions)
@@ -214,3 +216,22 @@ class Reader:
                     f"column {along} holds dates, and column {other} times of day. Write along = "
                     f"[{along}, {other}] to join them, or along = [{along}] for the dates alone"
                 )
+
+
+def _joined(parts: Sequence[str]) -> str:
+    """Join the columns of a date. Whole numbers after the third are its hour, minute and second."""
+    if len(parts) > 3 and all(map(str.isdecimal, parts)):
+        return f"{' '.join(parts[:3])} {':'.join([*parts[3:], '0'][:3])}"
+    return " ".join(parts)
+
+
+def _refuse_midnight(seconds: Vector, table: Table) -> None:
+    """Raise if times without a date rise, fall by half a day to before the first, and rise on."""
+    steps = np.diff(seconds)
+    if len(falls := np.flatnonzero(steps < 0)) == 1:
+        row = int(falls[0]) + 1
+        if steps[row - 1] < -DAY / 2 and seconds[row] < seconds[0] < DAY and len(seconds) > 2:
+            raise ValueError(
+                f"{table.place(row)}: the times seem to pass midnight. Give them their dates, or "
+                "count on, as in 25:30"
+            )

@@ -4,6 +4,7 @@ A program surrounds its table with a log, and a person with titles and notes. Ei
 that may be a damaged row is an error, and is never passed over.
 """
 
+import re
 from collections import Counter
 from itertools import islice
 from typing import NoReturn
@@ -15,6 +16,8 @@ from dfo_engine.external.tables.layout import Layout
 _CHOOSE = "Choose one table with after, a pattern for the line above it"
 #: A log may have as many forms as lines, and to compare each with each would take too long.
 _MAX_FORMS = 20
+#: The shape of a line of nothing but numbers, two of which have no blank between them.
+_TOUCHING = re.compile(r"^(?=[-+.0eEdD\s]*$).*\.[-+0eEdD]*\.")
 
 
 class Rows:
@@ -230,6 +233,12 @@ class Rows:
 
     def _refuse_absence(self) -> NoReturn:
         numeric = [index for index in self._filled if "n" in self._kinds[index]]
+        touching = (k for k in self._filled if _TOUCHING.search(self._lines.shapes[k]))
+        if self._layout.delimiter == " " and (index := next(touching, None)) is not None:
+            raise ValueError(
+                f"line {self._lines.number(index)}: the numbers in "
+                f"{quote(self._lines.text[index])} seem to touch. Give the columns' widths"
+            )
         if not numeric:
             raise ValueError("it has no rows of numbers")
         index = max(numeric, key=lambda each: self._kinds[each].count("n"))

@@ -14,7 +14,7 @@ from dfo_engine.external.tables.cells import is_missing
 _GAPS = "'\u2019\u00a0\u2009\u202f"
 #: 1,234 and 1.234 are each a thousand in one country and a little over one in another.
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_DECIMAL_COMMA = re.compile(r"[-+]?[0-9.]*,[0-9]+(?:[eEdD][-+]?[0-9]+)?")
+_DECIMAL_COMMA = re.compile(rf"[-+]?[0-9.{_GAPS}]*,[0-9]+(?:[eEdD][-+]?[0-9]+)?")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{other}{_GAPS}][0-9]{{3}})+(?:[{mark}][0-9]*)?")
     for mark, other in (".,", ",.")

@@ -1,6 +1,7 @@
 """The one sheet of a workbook that is needed, as text with tabs between its cells."""
 
 import datetime
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,8 @@ from dfo_engine.external.windows import plain_text
 _HEAD_ROWS = 1000
 #: Columns that keep their numbers. Empty ones beyond them are dropped, or a far cell pads all rows.
 _NUMBERED_COLUMNS = 26
+#: All blanks but those that may stand between thousands.
+_BLANKS = re.compile(r"[^\S\u00a0\u2009\u202f]+")
 
 
 class _Refusal(ValueError):
@@ -96,4 +99,4 @@ def _cell_text(value: object) -> str:
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
-    return " ".join(str(value).replace('"', "'").split())
+    return _BLANKS.sub(" ", str(value).replace('"', "'")).strip()
