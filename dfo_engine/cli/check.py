@@ -5,8 +5,9 @@ import shlex
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from dfo_engine import Status
 from dfo_engine._seeds import seeds_at
@@ -16,6 +17,7 @@ from dfo_engine.cli.cluster import client_of
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.study import Study, open_study
 from dfo_engine.cli.summary import aligned, limit_table, series_fields, series_table
+from dfo_engine.evaluators import SerialEvaluator
 from dfo_engine.external.compare import Comparison, position_text
 from dfo_engine.external.failures import STDOUT
 from dfo_engine.results.series import Series, by_series
@@ -58,7 +60,8 @@ def run(arguments: argparse.Namespace) -> int:
         blocks = list(_readings(study, residuals, kept, limit))
         blocks.append(series_table(series_fields(result, residuals)))
     if arguments.sensitivity:
-        blocks += sensitivity.describe(result, space)
+        series = [each.series for each in study.objective.comparisons]
+        blocks += sensitivity.describe(result, space, series)
         blocks.append(_runs_kept(study, result))
     else:
         blocks.append(limit_table(result, whole=arguments.all))
@@ -76,15 +79,30 @@ def _start(study: Study, kept: Path) -> Any:
     return study.solve(kept, **once)
 
 
+class _NoRuns(SerialEvaluator):
+    """Ends a run that has accepted its settings, before the first evaluation."""
+
+    class Accepted(Exception):
+        pass
+
+    def open(self, *_: Any, **__: Any) -> NoReturn:
+        raise self.Accepted
+
+
 def _steps(study: Study, space: SearchSpace, kept: Path) -> Any:
+    with suppress(_NoRuns.Accepted), warnings.catch_warnings(action="ignore"):
+        study.solve(kept, evaluator=_NoRuns(), workers=1, timeout=None)  # all that `run` refuses
     journal, method = sensitivity.journal_of(study), sensitivity.OneAtATime(space)
     try:
         journal.parent.mkdir(exist_ok=True)
     except OSError as error:
         raise Failure(f"cannot make {journal.parent}: {error.strerror}.") from None
+    options: dict[str, Any] = {"method": method, "max_evals": len(study.x0) + 2}
+    if series := [each.series for each in study.objective.comparisons]:
+        # Only a whole fit can estimate a sigma, or weigh a prior against it.
+        options |= {"sigma": {s.name: 1.0 for s in series if s.is_estimated}, "priors": None}
     with client_of(study.cluster) as client:
-        options = {"method": method, "max_evals": len(study.x0) + 2, "evaluator": client}
-        return study.evaluate(kept, journal=journal, **options)
+        return study.evaluate(kept, journal=journal, evaluator=client, **options)
 
 
 def _runs_kept(study: Study, result: Any) -> str:

@@ -1,9 +1,11 @@
 """The tables that ``--csv`` writes."""
 
 import csv
+import io
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -23,6 +25,7 @@ _HEADERS = {
     "series": ["experiment", "series", "position"],
     "outputs": ["output", "index", "value"],
     "samples": ["sample"],
+    "diagnostics": ["topic", "sentence"],
     "history": ["evaluation", "round", "purpose"],
 }
 _ENDS = [f"{end}_{100 * LEVEL:.0f}" for end in ("low", "high")]
@@ -37,7 +40,7 @@ def check_directory(directory: Path) -> None:
         for name, header in _HEADERS.items():
             if (path := directory / f"{name}.csv").exists():
                 with path.open(encoding="utf-8-sig", errors="replace") as file:
-                    start = file.readline(200).replace('"', "").split(",")
+                    start = file.readline(200).strip().replace('"', "").split(",")
                 if start[: len(header)] != header:
                     raise Failure(
                         f"--csv would replace {path}, which is no table of results. Name another "
@@ -49,19 +52,16 @@ def check_directory(directory: Path) -> None:
 
 def write_tables(result: Any, directory: Path) -> None:
     """Write each table that the result has, and remove those of an earlier one that it lacks."""
-    tables = (_parameters, _series, _outputs, _samples, _history)
-    names = [*result.history.names, *(each.name for each in result.get("series", ()))]
-    # Excel needs the mark for all but ASCII, and some other readers stumble over it.
-    encoding = "utf-8" if "".join([*names, *_named_outputs(result)]).isascii() else "utf-8-sig"
+    tables = (_parameters, _series, _outputs, _samples, _diagnostics, _history)
     for (name, header), table in zip(_HEADERS.items(), tables, strict=True):
         path, rows = directory / f"{name}.csv", table(result)
         if (more := next(rows, None)) is None:
             path.unlink(missing_ok=True)
             continue
-        with path.open("w", encoding=encoding, errors="backslashreplace", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow(_cells([*header, *more]))
-            writer.writerows(map(_cells, rows))
+        csv.writer(file := io.StringIO()).writerows(map(_cells, chain([[*header, *more]], rows)))
+        # Excel needs the mark for all but ASCII, and some other readers stumble over it.
+        encoding = "utf-8" if (text := file.getvalue()).isascii() else "utf-8-sig"
+        path.write_bytes(text.encode(encoding, "backslashreplace"))
 
 
 def _cells(row: Iterable[Any]) -> list[Any]:
@@ -108,7 +108,7 @@ def _outputs(result: Any) -> _Rows:
     yield _ENDS * isinstance(intervals, dict)
     for name, values in outputs.items():
         ends: Any = np.reshape(intervals[name], (-1, 2)).T if isinstance(intervals, dict) else []
-        for index, row in enumerate(zip(np.ravel(values), *ends, strict=True), start=1):
+        for index, row in enumerate(zip(np.ravel(values), *ends, strict=True)):
             yield [name, index, *row]
 
 
@@ -116,6 +116,17 @@ def _samples(fit: Any) -> _Rows:
     if (posterior := fit.get("posterior")) is not None and len(posterior.samples):
         yield fit.history.names
         yield from ([k, *row] for k, row in enumerate(posterior.samples.tolist(), start=1))
+
+
+def _diagnostics(result: Any) -> _Rows:
+    """The numbers are handed on without the report, so what qualifies them goes along."""
+    yield []
+    yield ["status", result.message]
+    if result.get("no_errors"):
+        yield ["no error bars", result.no_errors]
+    if (posterior := result.get("posterior")) is not None:
+        yield ["posterior", posterior.message]
+    yield from (["warning", sentence] for sentence in result.get("diagnostics", ()))
 
 
 def _history(result: Any) -> _Rows:

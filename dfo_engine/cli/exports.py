@@ -22,7 +22,7 @@ def add_export_arguments(parser: argparse.ArgumentParser) -> None:
         "--csv",
         metavar="DIR",
         type=Path,
-        help="write the parameters, fitted series, outputs, samples and history as CSV files",
+        help="write parameters, fitted series, outputs, samples, diagnostics and history as CSV",
     )
     group.add_argument(
         "--html", metavar="FILE", type=Path, help="write one page with the report and its plots"

@@ -93,6 +93,6 @@ def _image(panel: figure.Panel) -> str:
 
 
 def _embedded(drawing: Any, title: str, kind: str) -> str:
-    drawing.savefig(png := io.BytesIO(), format="png", dpi=figure.DPI)
+    drawing.savefig(png := io.BytesIO(), format="png", dpi=figure.DPI, bbox_inches="tight")
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
     return f'<img class="{kind}" alt="{escape(title)}" src="{source}">'

@@ -17,7 +17,7 @@ from dfo_engine.cli.summary import aligned
 from dfo_engine.external.failures import tally
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.context import Context
-from dfo_engine.results.series import by_series, sigma_of
+from dfo_engine.results.series import Series, by_series, sigma_of
 from dfo_engine.space.search_space import SearchSpace
 
 #: The share of its size by which a parameter moves: enough to show in four printed digits.
@@ -90,10 +90,9 @@ class OneAtATime:
         return points
 
 
-def describe(result: Any, space: SearchSpace) -> Iterator[str]:
+def describe(result: Any, space: SearchSpace, series: Sequence[Series]) -> Iterator[str]:
     """Yield the table of the effects, and then what they mean."""
     history, names = result.history, np.array(result.history.names)
-    series = result.get("series", ())
     values = history.residuals if series else history.fun[:, None]
     sigma = sigma_of(series)
     changes = (values[1:] - values[0]) / (1.0 if sigma is None else sigma)
@@ -123,7 +122,7 @@ def _effect(change: Vector, is_series: bool) -> str:
     return "failed" if not math.isfinite(size) else f"{size:.3g}" if size else "-"
 
 
-def _remarks(labels: Sequence[str], changes: Matrix, series: Sequence[Any]) -> Iterator[str]:
+def _remarks(labels: Sequence[str], changes: Matrix, series: Sequence[Series]) -> Iterator[str]:
     sizes, names = np.linalg.norm(changes, axis=1), np.array(labels)
     if (sizes == 0).any():
         yield (
@@ -135,7 +134,10 @@ def _remarks(labels: Sequence[str], changes: Matrix, series: Sequence[Any]) -> I
     parts = by_series(series, np.abs(changes[acts]).sum(axis=0))
     if unmoved := [each.name for each, part in parts if not part.any()]:
         yield f"No parameter moves {_joined(unmoved)}."
-    directions = changes[acts] / sizes[acts, None]
+    # A series whose sigma is yet to be estimated may have any unit, so each counts alike.
+    blocks = by_series(series, changes[acts].T)
+    effects = np.vstack([b / ((s.is_estimated and np.linalg.norm(b)) or 1.0) for s, b in blocks])
+    directions = (effects / np.linalg.norm(effects, axis=0)).T
     same, similar = (_groups(directions, share) for share in (_MIMICKED, _SIMILAR))
     for group in same:
         yield (

@@ -1,5 +1,6 @@
 """The study file: a program, its parameters and the settings of a run."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -32,6 +33,8 @@ from dfo_engine.fit.misfit import Misfit
 from dfo_engine.results.series import sigma_of
 
 _SECONDS = Kind("a positive number of seconds", POSITIVE.accepts)
+#: What the solvers call the start of a parameter.
+_START = re.compile(r"x0\['([^']*)'\]")
 
 #: Keys that are arguments of CommandObjective.
 _PROGRAM_KEYS = {
@@ -133,7 +136,7 @@ class Study:
         except (CommandError, TimeoutError) as error:
             raise Failure(f"an evaluation failed: {error}", ExitCode.FAILED) from None
         except (ValueError, TypeError) as error:  # a setting, or a journal, that is refused
-            raise Failure(str(error)) from None
+            raise Failure(_START.sub(r"parameters.\1.start", str(error))) from None
         except (OSError, RuntimeError, MemoryError) as error:  # a full disk, a lost cluster
             raise Failure(str(error) or "out of memory.", ExitCode.FAILED) from None
         finally:
