@@ -142,7 +142,9 @@ def series_table(fields: Sequence[dict[str, Any]]) -> str:
 def limit_table(result: Any, *, whole: bool = False) -> str:
     """Return the constraints at the best point as text, if there are any."""
     limits = result.get("constraints")
-    return aligned([HEADER, *limits.cells(whole=whole)]) if limits else ""
+    rows = limits.cells(whole=whole) if limits else []
+    header = HEADER if any(row[2] for row in rows) else ("output", "value", "", "")
+    return aligned([header, *rows]) if rows else ""
 
 
 def aligned(rows: Sequence[Sequence[str]], *, left: int = 1) -> str:

@@ -80,6 +80,35 @@ class CommandObjective:
     names : tuple of str
         The parameters' names, which also label a run's history.
 
+    Notes
+    -----
+    **Placeholders.** All other bytes of a template stay as they are: its encoding, its line ends,
+    other braces and a shell's ``${name}``. A plain ``{name}`` takes at most 20 characters, as
+    CalculiX and others read no more, which leaves 13 digits. A negative value that is a whole word
+    of the command has no exponent, since option parsers would take it for an option.
+
+    A format has Python's width, decimals and ``e``, ``f`` or ``g``. Points and bounds are rounded
+    to what is written, by the coarsest format of each parameter, and no input runs twice unless it
+    holds ``{seed}``. A value too long for its width fails. A run knows of all this only if it is
+    given the objective itself, and not a function that calls it.
+
+    **Paths.** A script is known by its suffix or its ``#!`` line. Absolute paths, and those through
+    ``..``, are shared and not copied, which suits large inputs that are only read. Templates travel
+    to the workers; the program, scripts and `files` must be at the same paths on each.
+
+    **The value.** A pattern matches anywhere in a line unless it starts with ``^``, and one ``=``
+    or ``:`` after it is skipped. What may be only part of a number, such as ``1,5`` or ``1.#INF``,
+    is refused, and no earlier line takes its place. In a log of more than 32 MB, a match may span
+    up to 200 kB.
+
+    **Failures.** The directory of a failed run has the command and the parameters in
+    ``dfo-command.txt``, and the output in ``dfo-stdout.txt`` and ``dfo-stderr.txt``. At a time-out
+    the program's process group gets SIGTERM, and half a second later SIGKILL; on Linux, so do
+    descendants that left it. The same follows Ctrl-C, the death of the caller and the program's own
+    exit. So a program must not return before its work is done: use ``sbatch --wait``, whose job is
+    then cancelled too. On Windows, where the tests do not run, the program outlives a Python
+    process that is killed.
+
     Examples
     --------
     >>> import sys
