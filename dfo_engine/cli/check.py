@@ -17,7 +17,7 @@ from dfo_engine.cli.cluster import client_of
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.study import Study, open_study
 from dfo_engine.cli.summary import aligned, limit_table, series_fields, series_table
-from dfo_engine.evaluators import SerialEvaluator
+from dfo_engine.evaluators.base import Evaluator
 from dfo_engine.external.compare import Comparison, position_text
 from dfo_engine.external.failures import STDOUT
 from dfo_engine.results.series import Series, by_series
@@ -79,19 +79,21 @@ def _start(study: Study, kept: Path) -> Any:
     return study.solve(kept, **once)
 
 
-class _NoRuns(SerialEvaluator):
+class _NoRuns(Evaluator):
     """Ends a run that has accepted its settings, before the first evaluation."""
+
+    workers = 1
 
     class Accepted(Exception):
         pass
 
-    def open(self, *_: Any, **__: Any) -> NoReturn:
+    def _open(self, *_: Any) -> NoReturn:
         raise self.Accepted
 
 
 def _steps(study: Study, space: SearchSpace, kept: Path) -> Any:
     with suppress(_NoRuns.Accepted), warnings.catch_warnings(action="ignore"):
-        study.solve(kept, evaluator=_NoRuns(), workers=1, timeout=None)  # all that `run` refuses
+        study.solve(kept, evaluator=_NoRuns(), workers=1)  # to refuse all that `run` would
     journal, method = sensitivity.journal_of(study), sensitivity.OneAtATime(space)
     try:
         journal.parent.mkdir(exist_ok=True)

@@ -15,6 +15,8 @@ from dfo_engine.cli.summary import is_fit
 
 #: A panel's width and height in inches, the panels in a row, and the pixels in an inch.
 _PANEL, _COLUMNS, DPI = (4.4, 3.2), 3, 130
+#: The inches of each parameter in a corner plot.
+_CORNER = 1.4
 #: More series, or more parameters, would make a picture too long to read or to draw.
 _MAX_PANELS = 24
 
@@ -74,7 +76,12 @@ def fit_panels(fit: Any) -> list[Panel]:
 
 def corner(fit: Any) -> Any:
     """Return a figure of the posterior, if there is one."""
-    return None
+    from matplotlib.figure import Figure
+
+    if fit.get("posterior") is None:
+        return None
+    side = np.clip(1 + _CORNER * np.count_nonzero(fit.bounds[:, 0] < fit.bounds[:, 1]), 4, 16)
+    return plots.plot_corner(fit, Figure((side, side), layout="constrained"))
 
 
 def run_panels(result: Any, by: Any) -> list[Panel]:

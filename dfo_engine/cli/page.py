@@ -24,7 +24,7 @@ table { display: block; overflow-x: auto; border-collapse: collapse; margin: 1re
 th, td { padding: .2rem 1.2rem .2rem 0; text-align: left; vertical-align: top }
 th { border-bottom: 1px solid #888 }
 img { width: 32rem; max-width: 100% }
-img.large { width: auto }
+img.large { width: 52rem }
 pre { white-space: pre-wrap; background: #f5f5f5; padding: .8rem }
 """
 

@@ -118,6 +118,7 @@ def test_the_page_shows_its_plots_loads_nothing_and_keeps_text_as_text(cli, well
         assert any(report["posterior"]["message"] in cell for cell in cells)
         images = dict(page.evaluate("[...document.images].map(i => [i.alt, i.naturalWidth])"))
         assert {f"{MARKUP}: h warm B2: data and fit", "Residuals", "Convergence"} <= images.keys()
+        assert "The posterior of each parameter and of each pair" in images
         assert min(images.values()) > 300
         page.set_viewport_size({"width": 380, "height": 800})  # a telephone
         assert page.evaluate("document.documentElement.scrollWidth") <= 380
