@@ -86,6 +86,15 @@ def solver_options(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
     return options
 
 
+def with_dotted_names(start: Any) -> Any:
+    """Undo how TOML nests the name of an experiment's parameter, in ``{ warm.rate = 2 }``."""
+    if not isinstance(start, dict):
+        return start
+    flat = {name: each for name, each in start.items() if not isinstance(each, dict)}
+    nested = ((name, each) for name, each in start.items() if name not in flat)
+    return flat | {f"{name}.{key}": value for name, each in nested for key, value in each.items()}
+
+
 def _parameter(name: str, entry: Any) -> Parameter:
     if not isinstance(entry, dict):
         raise ValueError(

@@ -80,7 +80,11 @@ class OneAtATime:
             for points, side in ((ahead, 1), (behind, -1))
         ]
         points = np.where((misses[1] < misses[0] - _STEP)[:, None], behind, ahead)
-        points = points[(points != x).any(axis=1)]
+        # Under an equality, the steps of two parameters may be one and the same.
+        moves, kept = (points - x) / steps.diagonal(), list[int]()
+        for j in range(len(x)):
+            kept += [j] * bool(np.linalg.matrix_rank(moves[[*kept, j]], _STEP) > len(kept))
+        points = points[kept]
         yield batch(np.vstack([x, points]), ["start", *["sensitivity"] * len(points)])
 
     def _exact(self, points: Matrix) -> Matrix:

@@ -22,6 +22,8 @@ def refuse_misplaced_keys(
     table: Mapping[str, Any], known: Collection[str], within: str = ""
 ) -> None:
     """Raise for a key of the study that TOML has put into the table of a header above it."""
+    if stray := table.keys() & compare_keys.KEYS.keys() - {"name"}:
+        raise ValueError(f"{min(stray)} is for one series, so put it below [[{within}compare]].")
     for header, keys, own in _tables(table, within):
         for key in keys if isinstance(keys, dict) else ():
             if key not in own and (key in known or (within and key in _EXPERIMENT_KEYS)):

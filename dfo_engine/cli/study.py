@@ -13,7 +13,7 @@ from dfo_engine import least_squares, minimize
 from dfo_engine.cli.cluster import CLUSTER_KEYS, Cluster, read_cluster
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.limits import CONSTRAINTS, read_limits, violation
-from dfo_engine.cli.parameters import PARAMETERS, read_parameters, solver_options
+from dfo_engine.cli.parameters import PARAMETERS, read_parameters, solver_options, with_dotted_names
 from dfo_engine.cli.slips import refuse_accidental_escapes, refuse_misplaced_keys
 from dfo_engine.cli.toml_file import read_toml
 from dfo_engine.external import CommandError, CommandObjective
@@ -164,6 +164,8 @@ def load_study(path: Path) -> Study:
     options = {key: table[key] for key in _RUN_KEYS | _FIT_KEYS if key in table}
     if options.get("surrogate") == "none":  # TOML has no null
         options["surrogate"] = None
+    if isinstance(options.get("starts"), list):
+        options["starts"] = list(map(with_dotted_names, options["starts"]))
     options |= solver_options(parameters) | read_limits(table, list(parameters))
 
     base = path.parent

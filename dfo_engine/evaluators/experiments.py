@@ -26,8 +26,8 @@ _Key: TypeAlias = tuple[int, bytes]
 
 
 def has_experiments(fun: object) -> TypeGuard[CommandObjective]:
-    """Tell whether one evaluation of `fun` is several runs of a program."""
-    return isinstance(fun, CommandObjective) and len(fun.experiments) > 1
+    """Tell whether one evaluation of `fun` is a run of a program for each of its experiments."""
+    return isinstance(fun, CommandObjective) and fun.experiments[0].name is not None
 
 
 class ByExperiment(Evaluator):

@@ -139,9 +139,10 @@ def _check_values(
     values, unbound = table.get("values", {}), placeholders(experiment.inputs.unbound_texts())
     for key, value in values.items():
         if key not in unbound:
+            table_name = "parameters" if value == f"{{{experiment.name}.{key}}}" else "values"
             raise ValueError(
-                f"values.{key} never reaches the program: write {{{key}}} in the command or in a "
-                f"template. {suggest(key, list(unbound))}"
+                f"{table_name}.{key} never reaches the program: write {{{key}}} in the command or "
+                f"in a template. {suggest(key, list(unbound))}"
             )
         if is_number(value) and key in (left := placeholders(experiment.inputs.texts())):
             check_formats(key, left[key] + [None] * (len(left[key]) < len(unbound[key])))

@@ -40,6 +40,16 @@ def test_an_experiments_own_parameter_is_named_after_it(cli, wells):
     own = ("{ heat = 1, b = 0 }", "{ b = 0 }\nparameters = { heat = { start = 3 } }")
     report = cli("run", wells("", KNOWN, own), "--json").json()
     assert report["parameters"]["cold.heat"] == pytest.approx(1, abs=0.01)
+    path = wells("starts = [{ cold.heat = 2 }, { 'cold.heat' = 4, a = 5 }]", own)
+    assert load_study(path).options["starts"] == [{"cold.heat": 2}, {"cold.heat": 4, "a": 5}]
+
+
+def test_one_experiment_on_several_workers_keeps_its_best_run(cli, wells):
+    path = wells("workers = 3\nmax_evals = 4", KNOWN)
+    path.write_text(path.read_text().rpartition("[[experiment]]")[0])
+    report = cli("run", path, "--json").json()
+    record = Path(report["best_run"], "warm", "dfo-command.txt").read_text()
+    assert all(f"{name} = {value!r}\n" in record for name, value in report["parameters"].items())
 
 
 @pytest.mark.parametrize("uncertainty", ["linear", "posterior"])
@@ -101,6 +111,7 @@ def test_failures_are_counted_by_cause(cli, wells):
     ("settings", "old", "new", "message"),
     [
         ('uncertainty = "bayes"', "", "", '"linear" or "posterior"'),
+        ('sigma = "estimate"', "", "", "sigma is for one series"),
         ('errors = "ar1"', "", "", '"independent" or "autocorrelated"'),
         ('uncertainty = "posterior"\nloss = "huber"', "", "", "assumes normal errors"),
         ("", "log = true", "log = true, prior = { mean = 1 }", "prior.sd is missing"),
@@ -111,6 +122,7 @@ def test_failures_are_counted_by_cause(cli, wells):
         ("", 'name = "cold"', 'name = "cold"\nworkers = 2', "Move it to the top"),
         ("", "{ heat = 1, b = 0 }", "{ b = 0 }", "{heat} has no value here"),
         ("", "{ heat = 2 }", "{ heta = 2 }", "Did you mean 'heat'"),
+        ("", "b = 0 }", "b = 0 }\nparameters.z.start = 1", "parameters.z never reaches"),
         ("", 'case = "cold"', 'case = "cool"', "It holds 'warm', 'cold'"),
         ("", 'unit = "days"', "", "origin needs a unit"),
         ("", 'unit = "days"', 'unit = "months"', '"weeks" or "years"'),

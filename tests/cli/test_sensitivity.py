@@ -44,6 +44,11 @@ def test_a_step_stays_within_the_bounds_and_a_fixed_parameter_takes_none(cli, we
     assert {float(line.split()[1]) for line in calls(path)} == {1, 0.99}
 
 
+def test_parameters_that_an_equality_ties_take_one_step_together(cli, wells):
+    out = cli("check", wells('constraints = ["a + b = 2"]'), "--sensitivity").out
+    assert out.count("a with b") == 1 and "Cannot" not in out and "The 3 evaluations" in out
+
+
 def test_a_step_that_fails_is_named_and_the_others_are_shown(cli, wells):
     checked = cli("check", wells("", ("limit=9", "limit=0.1")), "--sensitivity")
     assert checked.code == 1 and "diverged at k" in checked.out
