@@ -1,6 +1,6 @@
 """The entry point for fits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -47,6 +47,7 @@ def least_squares(
     on_error: Literal["skip", "raise"] = "skip",
     journal: PathLike | None = None,
     verify_journal: bool = False,
+    reuse: PathLike | Sequence[PathLike] | None = None,
     callback: Callable[..., Any] | None = None,
     progress: bool | None = None,
     random_state: Any = 0,

@@ -1,6 +1,6 @@
 """The main entry point."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -36,6 +36,7 @@ def minimize(
     on_error: Literal["skip", "raise"] = "skip",
     journal: PathLike | None = None,
     verify_journal: bool = False,
+    reuse: PathLike | Sequence[PathLike] | None = None,
     callback: Callable[..., Any] | None = None,
     progress: bool | None = None,
     random_state: Any = 0,
@@ -104,8 +105,13 @@ def minimize(
     journal : str or path-like, optional
         A file to which each evaluation is appended. The same call again resumes from it.
     verify_journal : bool
-        Whether to evaluate the journal's best point again before resuming, and to raise
-        `JournalError` if its value has changed by more than the noise. That call is not counted.
+        Whether to evaluate the journal's best point again before resuming, even if no change to
+        `fun` has been noticed. `JournalError` is raised if its value has changed by more than the
+        noise. That call is not counted.
+    reuse : path, or list of paths, optional
+        Journals of earlier runs of the same simulator, which are read and never written. One call
+        checks each, and the search then begins at their best point. Their evaluations lead the
+        history, and count in ``n_reused`` and not in ``nfev``. See :doc:`rerun`.
     callback : callable, optional
         Called after each iteration, as ``callback(intermediate_result)`` if its parameter has
         that name and as ``callback(xk)`` otherwise. To stop the run, it raises

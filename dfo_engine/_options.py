@@ -1,6 +1,7 @@
 """The options of a run, as one value that checks itself."""
 
 import os
+import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
@@ -57,6 +58,8 @@ class Options:
     on_error: str = "skip"
     journal: str | os.PathLike[str] | None = None
     verify_journal: bool = False
+    #: A tuple of paths, once converted.
+    reuse: Any = None
     progress: bool | None = None
 
     @classmethod
@@ -72,6 +75,7 @@ class Options:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, convert(name, value))
         object.__setattr__(self, "random_state", _read_seed(self.random_state))
+        object.__setattr__(self, "reuse", _read_paths(self.reuse))
         if self.verify_journal and self.journal is None:
             raise ValueError(
                 "verify_journal is True, but there is no journal; give journal a path."
@@ -112,6 +116,17 @@ _NUMBERS: dict[str, Callable[[str, Any], float]] = {
     "max_time": partial(_checks.positive, or_inf=True),
     "f_target": _checks.real,
 }
+
+
+def _read_paths(reuse: Any) -> tuple[Any, ...]:
+    is_many = np.iterable(reuse) and not isinstance(reuse, str | bytes | Mapping)
+    paths = [] if reuse is None else list(reuse) if is_many else [reuse]
+    if not all(isinstance(each, str | os.PathLike) for each in paths):
+        raise TypeError(
+            f"reuse is {reprlib.repr(reuse)}; it must be the path of an earlier journal, such as "
+            "'first.jsonl', or a list of them."
+        )
+    return tuple(sorted(paths, key=os.fspath) if isinstance(reuse, set) else paths)
 
 
 def _read_seed(random_state: Any) -> int:

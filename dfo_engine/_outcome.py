@@ -4,6 +4,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Mapping
+from contextvars import ContextVar
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -19,6 +20,11 @@ Reading: TypeAlias = dict[str, float | Vector]
 Residuals: TypeAlias = float | NDArray[Any] | dict[str, Any]
 #: The label of outputs that have no names, and how that of an entry of ``constraints`` begins.
 OUTPUTS, CONSTRAINT = "outputs", "constraints["
+#: The tables of a program from which residuals were taken, by a key, as a journal holds them.
+Tables: TypeAlias = dict[str, dict[str, Any]]
+
+#: Where the evaluation that is under way in this thread leaves its tables.
+current_tables: ContextVar[Tables | None] = ContextVar("tables", default=None)
 
 
 class Outcome(NamedTuple):
@@ -38,6 +44,8 @@ class Outcome(NamedTuple):
     error: BaseException | None = None
     #: What else it gave, in a run with constraints.
     outputs: Reading | None = None
+    #: What a program wrote, from which the residuals of other data can be worked out.
+    tables: Tables | None = None
 
 
 def returned(

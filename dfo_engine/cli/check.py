@@ -110,9 +110,9 @@ def _steps(study: Study, space: SearchSpace, kept: Path) -> Any:
 def _runs_kept(study: Study, result: Any) -> str:
     old = f", and {result.n_from_journal} came from there" * bool(result.n_from_journal)
     text = f"The {result.nfev} evaluations are recorded in {sensitivity.journal_of(study)}{old}."
-    if study.journal.exists() or "starts" in study.options:
+    if study.journal.exists():
         return text
-    return f"{text}\nUnless the study changes, dfo-engine run begins with them."
+    return f"{text}\nUnless the simulator changes, dfo-engine run begins with them."
 
 
 def _search_space(study: Study) -> SearchSpace:

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from dfo_engine import Status
 from dfo_engine.cli.cluster import client_of
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.exports import add_export_arguments, check_exports, export
-from dfo_engine.cli.sensitivity import begin_with_runs
+from dfo_engine.cli.journals import solve_with_earlier_runs
 from dfo_engine.cli.study import open_study
 from dfo_engine.cli.summary import as_json, as_text, best_path
 from dfo_engine.external import CommandError
@@ -72,16 +73,16 @@ def run(arguments: argparse.Namespace) -> int:
         if getattr(arguments, key) is not None:
             options[key] = getattr(arguments, key)
     options["progress"] = not arguments.quiet and sys.stderr.isatty()
-    source = journal and begin_with_runs(study, journal)
     if not arguments.quiet:
-        _announce(journal, source)
+        _announce(journal)
         if not options["progress"]:  # a bar would fill a batch job's log with carriage returns
             options["callback"] = _log_progress
 
     with _signals_as_interrupts() as received:
         try:
             with client_of(study.cluster, arguments.scheduler) as client:
-                result = study.solve(best, evaluator=client, **options)
+                solve = partial(study.solve, best, evaluator=client, **options)
+                result = solve_with_earlier_runs(solve, study, journal, arguments.verify_journal)
         except KeyboardInterrupt:  # before the run began
             print("dfo-engine: interrupted", file=sys.stderr)
             return 128 + received[0] if received else ExitCode.INTERRUPTED
@@ -102,10 +103,8 @@ def run(arguments: argparse.Namespace) -> int:
     return _EXIT_CODES.get(result.status, ExitCode.NOT_CONVERGED)
 
 
-def _announce(journal: Path | None, source: Path | None) -> None:
-    if source is not None:
-        print(f"Recording to {journal}, which begins with the runs in {source}", file=sys.stderr)
-    elif journal is not None:
+def _announce(journal: Path | None) -> None:
+    if journal is not None:
         resuming = journal.is_file() and journal.stat().st_size > 0
         print(f"{'Resuming from' if resuming else 'Recording to'} {journal}", file=sys.stderr)
 

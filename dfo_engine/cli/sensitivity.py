@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import shutil
 import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,6 +14,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.cli.study import Study
 from dfo_engine.cli.summary import aligned
 from dfo_engine.external.failures import tally
+from dfo_engine.journal.reuse import Unchanged
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.context import Context
 from dfo_engine.results.series import Series, by_series, sigma_of
@@ -48,17 +48,13 @@ def journal_of(study: Study) -> Path:
     return study.path.with_name(f"{study.path.stem}-sensitivity") / f"{digest}.jsonl"
 
 
-def begin_with_runs(study: Study, journal: Path) -> Path | None:
-    """Start a new journal with the study's sensitivity runs, if it has any; return their file."""
-    if journal.exists() or not study.path.with_name(f"{study.path.stem}-sensitivity").is_dir():
-        return None
-    if not (source := journal_of(study)).is_file() or "starts" in study.options:
-        return None
-    try:
-        shutil.copyfile(source, journal)
-    except OSError:  # the run will say what is wrong with the journal's place
-        return None
-    return source
+def runs_for(study: Study) -> list[str]:
+    """Return, for ``reuse``, the sensitivity runs of this very study, or else the latest."""
+    if not study.path.with_name(f"{study.path.stem}-sensitivity").is_dir():
+        return []
+    if (own := journal_of(study)).is_file():
+        return [Unchanged(own)]
+    return list(map(str, sorted(own.parent.glob("*.jsonl"), key=lambda p: p.stat().st_mtime)[-1:]))
 
 
 class OneAtATime:

@@ -84,6 +84,10 @@ _KEYS = {
     **CLUSTER_KEYS,
     "constraints": CONSTRAINTS,
     "journal": TEXT,
+    "reuse": Kind(
+        "the path of an earlier journal, or a list of them",
+        lambda value: all(map(TEXT.accepts, listed(value))),
+    ),
     "parameters": PARAMETERS,
     "experiment": Kind(
         "one table for each experiment, each below a line [[experiment]]",
@@ -107,13 +111,13 @@ class Study:
 
     def solve(self, best: Path, **overrides: Any) -> OptimizeResult:
         """Fit or minimise, and leave the best run's directory at `best`, or raise a `Failure`."""
-        return self._solve(best, self.options | overrides)
+        return self._solve(best, self.options | {"reuse": None} | overrides)
 
     def evaluate(self, best: Path, **overrides: Any) -> OptimizeResult:
         """Run only the points of a given ``method``, without the settings that steer a search."""
         steering = ("starts", "surrogate", "f_target", "max_time", "uncertainty", "on_error")
         options = {key: value for key, value in self.options.items() if key not in steering}
-        return self._solve(best, options | {"progress": False} | overrides)
+        return self._solve(best, options | {"progress": False, "reuse": None} | overrides)
 
     def _best_run(self, path: Path) -> BestRun:
         """Return what keeps the directory of the best evaluation at `path`."""
@@ -169,6 +173,8 @@ def load_study(path: Path) -> Study:
     options |= solver_options(parameters) | read_limits(table, list(parameters))
 
     base = path.parent
+    if "reuse" in table:
+        options["reuse"] = [base / Path(each).expanduser() for each in listed(table["reuse"])]
     program: dict[str, Any] = {"command": (), "workdir": f"{path.stem}-runs"}
     program |= {key: table[key] for key in _PROGRAM_KEYS if key in table}
     objective = CommandObjective(

@@ -58,6 +58,8 @@ def closing_lines(result: Any, journal: Path | None, best: Path | None) -> str:
     reused = f" ({result.n_from_journal} of the {result.nfev} evaluations came from it)"
     source = f"{journal}{reused * bool(result.n_from_journal)}" if journal else None
     rows = {"Last failure": fields["last_failure"], "Journal": source, "Best run": kept}
+    if result.n_reused:
+        rows["Runs saved"] = f"{result.n_reused}, which earlier journals held"
     remarks, is_feasible = {}, result.get("feasible", True) or not parameters
     if not is_fit(result):
         noise, remarks = fields["noise"], fields["flags"]
@@ -182,6 +184,7 @@ def _run_fields(result: Any, journal: Path | None, best: Path | None) -> dict[st
         "n_rounds": int(result.n_rounds),
         "n_failed": int(result.n_failed),
         "n_from_journal": int(result.n_from_journal),
+        "n_reused": int(result.n_reused),
         "last_failure": str(history.reason[failed[-1]]) if failed.size else None,
         "journal": None if journal is None else str(journal),
         "best_run": str(best) if found and best and (best / RECORD).is_file() else None,

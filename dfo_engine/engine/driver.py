@@ -17,7 +17,6 @@ from dfo_engine._types import Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.progress import Bar, progress_bar
 from dfo_engine.engine.run import Run
-from dfo_engine.engine.verify import verify
 from dfo_engine.evaluators._objective import describe
 from dfo_engine.evaluators.base import Pool
 from dfo_engine.evaluators.experiments import ByExperiment, has_experiments
@@ -54,17 +53,30 @@ def drive(
         x0,
         replace(options, workers=workers),
         names=list(names or ()) if has_names else None,
-        problem=Problem(fun, args, has_names, is_verified=options.verify_journal),
+        problem=Problem(fun, args, has_names),
         grid=grid if isinstance(grid, Grid) else None,
         series=series,
     )
+    open_pool = functools.partial(evaluator.open, run.wrap(fun), args, pace)
+    if run.checks:
+        _check(run, open_pool)
     pace.note(entry.duration for _, _, entry in run.successes())
     if isinstance(evaluator, ByExperiment):
         evaluator.recall(run.successes(), run.ledger.outputs)
-    open_pool = functools.partial(evaluator.open, run.wrap(fun), args, pace)
-    if options.verify_journal:
-        verify(run, options.journal, open_pool)
     return Driver(run, options.on_error).finish(open_pool, options.progress)
+
+
+def _check(run: Run, open_pool: Callable[[], contextlib.AbstractContextManager[Pool]]) -> None:
+    """Evaluate the best point of each journal that is in doubt again, with the seed that it had."""
+    try:
+        with open_pool() as pool:
+            while run.checks:
+                seeds = run.seeds([check.record.slot for check in run.checks])
+                outcomes = dict(pool.evaluate(run.hand_out(), lambda: True, seeds))
+                run.judge([outcomes[row] for row in range(len(seeds))])
+    except BaseException:
+        run.release()
+        raise
 
 
 class Driver:
@@ -133,7 +145,7 @@ class Driver:
                 continue
             outcome, kept = run.scorer.score(points[row], returned)
             if outcome.kind == "ok":
-                run.record(row, outcome, kept)
+                run.record(row, outcome._replace(tables=returned.tables), kept)
             else:
                 self._fail(row, points[row], outcome, kept)
             if bar is not None:

@@ -1,7 +1,6 @@
 """A run's use of its journal: what to replay, and what to write when."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.journal import lines as journal_format
 from dfo_engine.journal.file import Journal, SecondWriter
 from dfo_engine.journal.lines import Record
+from dfo_engine.journal.precedent import Precedent
 from dfo_engine.journal.problem import Problem
 from dfo_engine.methods.trust.endings import FAILING
 from dfo_engine.results.history import Entry
@@ -25,29 +25,34 @@ class Recorder:
     ) -> None:
         self._journal, self._problem = journal, problem
         self._has_evaluated = False
-        *earlier, last = journal.contents.segments
-        journal.contents.segments = []  # so that a record's point is freed once it is replayed
-        #: The evaluations of earlier segments, which are kept but not replayed.
-        self.earlier = [record for segment in earlier for record in segment.in_order()]
-        #: How many evaluations the journal held.
-        self.count = len(self.earlier) + len(last.records)
-        #: Where the last segment started.
-        self.start = last.start
-        #: The seconds that the run has taken so far.
-        self.time = max((r.entry.time for r in self.earlier + last.records), default=0.0)
+        contents = journal.contents
+        #: How the journal's run has ended so far.
+        self.precedent = Precedent.of(contents)
+        history, (*earlier, last) = contents.history(), contents.segments
+        contents.segments = []  # so that a record's point is freed once it is replayed
+        #: The evaluations before the last segment, which are kept but not replayed.
+        self.earlier = history[: len(history) - len(last.records)]
+        #: How many evaluations the journal's own run has made, and the seconds that it has taken.
+        self.count = sum(each.batch > 0 for each in history)
+        self.time = max((each.entry.time for each in history), default=0.0)
+        #: What the last segment went on from; None if it began at x0.
+        self.start = None
+        if earlier:
+            self.start = Precedent.from_json(last.precedent) if last.precedent else self.precedent
         #: Why the journal could not be written, once that has happened.
         self.failure: Ending | None = None
         self._end = journal.contents.end or {}
-        self._started = last.start is not None or any(map(_is_good_start, last.records))
+        self._started = any(each.entry.outcome == "ok" for each in self.earlier)
+        self._started |= any(map(_is_good_start, last.records))
         #: Whether failures ended the last run. Whatever was broken may have been mended since.
         self.broke_down = self._started and _ended_by_failures(self._end)
-        #: The last segment's records that the replay is done with.
-        self._last: list[Record] = []
+        #: Whether it converged under a release that did not note its options.
+        self.is_inherited = journal_format.is_converged(self._end) and "options" not in self._end
         self._batches: dict[int, list[Record]] = {}
         for record in last.in_order():
             self._batches.setdefault(record.batch, []).append(record)
-        self._known: dict[bytes, Entry] = {}
-        self._remember(self.earlier)
+        # The positions of each table that were last written.
+        self._positions: dict[str, Any] = {}
         self._held: list[Record] = []
         #: A new setting waits for the next line, so that a run with nothing to do writes nothing.
         self._setting: dict[str, Any] | None = None
@@ -63,39 +68,58 @@ class Recorder:
         """Whether recorded batches remain that the method has yet to ask for."""
         return bool(self._batches)
 
-    def replay(
-        self, number: int, points: Matrix
-    ) -> tuple[dict[int, Entry], dict[int, Entry]] | None:
-        """Return what is known of a batch, or None if the record holds a different one.
+    @property
+    def asked(self) -> Matrix | None:
+        """The points that were handed out and not told; None if the journal cannot say."""
+        asked = self._journal.contents.asked
+        return np.empty((0, 0)) if asked is None and not self._journal.is_silent else asked
 
-        By slot, these are the batch's own entries, and those of earlier segments. Each of the
-        latter serves once, since a method may repeat a point on purpose to measure noise.
+    def replay(self, number: int, points: Matrix, spared: int) -> dict[int, Entry] | None:
+        """Return the entries of a batch by slot, or None if the record holds a different one.
+
+        Earlier segments answer `spared` of its points.
         """
-        reused = {}
-        if self._known:
-            keys = (x.tobytes() for x in points)
-            reused = {s: self._known.pop(key) for s, key in enumerate(keys) if key in self._known}
         records = self._batches.get(number, [])
         same = all(r.slot < len(points) and np.array_equal(r.x, points[r.slot]) for r in records)
         is_last = len(self._batches) == bool(records)
-        if not same or not (is_last or len(records) + len(reused) == len(points)):
+        if not same or not (is_last or len(records) + spared == len(points)):
             return None
         self._batches.pop(number, None)
-        self._last += [record._replace(x=points[record.slot]) for record in records]
-        return {record.slot: record.entry for record in records}, reused
+        return {record.slot: record.entry for record in records}
 
     def abandon(self) -> list[Record]:
         """End the replay, and return the records that it did not reach."""
         batches, self._batches = self._batches, {}
-        unreached = [record for batch in batches.values() for record in batch]
-        self._last += unreached
-        return unreached
+        return [record for batch in batches.values() for record in batch]
 
-    def restart(self, start: tuple[Vector, float] | None) -> None:
-        """Open a new segment, which reaches the file with its first evaluation."""
-        self._remember(self.earlier + self._last)
-        self._started, self._end = start is not None, {}
-        self._journal.queue(journal_format.restart_fields(start))
+    def restart(
+        self,
+        best: tuple[Vector, float] | None,
+        precedent: Precedent,
+        reused: Sequence[Record],
+        sources: list[str],
+    ) -> None:
+        """Open a new segment. It reaches the file with its first evaluation, or with `reused`."""
+        self._started, self._end, self.is_inherited = best is not None, {}, False
+        lines = list(map(self._fields, reused))
+        lines.append(journal_format.restart_fields(best, precedent._asdict(), len(reused), sources))
+        if sources:
+            self._write(*lines)
+        else:
+            self._journal.queue(*lines)
+
+    def note_verified(self) -> None:
+        """Record the objective as it is now, which has been seen to give the journal's values."""
+        header, parts = self._journal.header, (self._journal.contents.header or {}).get("parts")
+        fields = {k: header[k] for k in ("objective", "code", "data", "python") if header.get(k)}
+        self._end = {}
+        self._write({"type": "verified", **fields, "parts": (parts or {}) | header["parts"]})
+
+    def note_asked(self, points: Matrix) -> None:
+        """Record the points that are handed out, so that any later release can be told of them."""
+        if not np.array_equal(points, self._journal.contents.asked):  # type: ignore[arg-type]
+            self._journal.contents.asked, self._end = points, {}
+            self._write({"type": "asked", "x": points.tolist()})
 
     def add(self, record: Record) -> None:
         """Append an evaluation.
@@ -112,8 +136,8 @@ class Recorder:
         else:
             return
         self._end = {}
-        outputs = self._journal.contents.outputs
-        lines = [journal_format.record_fields(each, outputs) for each in ready]
+        self._journal.contents.asked = np.empty((0, 0))
+        lines = list(map(self._fields, ready))
         if not self._has_evaluated:  # now, since a run that is killed writes no end
             self._has_evaluated = True
             lines[-1] |= self._unsteady(files=True)
@@ -143,8 +167,8 @@ class Recorder:
         known.update(labels)
         return {"unsteady": labels} if labels else {}
 
-    def _remember(self, records: Iterable[Record]) -> None:
-        self._known = {r.x.tobytes(): r.entry for r in records if math.isfinite(r.entry.fun)}
+    def _fields(self, record: Record) -> dict[str, Any]:
+        return journal_format.record_fields(record, self._journal.contents.outputs, self._positions)
 
     def _write(self, *lines: dict[str, Any]) -> None:
         if self.failure is not None:

@@ -1,6 +1,5 @@
 """One run, an evaluation at a time. It owns the budget, the history, the journal and the stop."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
@@ -16,14 +15,16 @@ from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.open_batch import OpenBatch
+from dfo_engine.engine.past import Past
 from dfo_engine.engine.recorder import Recorder
 from dfo_engine.engine.scorer import Scorer
 from dfo_engine.engine.stages import Stages
 from dfo_engine.engine.stopping import StopRules
+from dfo_engine.engine.verify import Check
 from dfo_engine.evaluators._wrappers import Keyed, Measured, VectorValued
 from dfo_engine.fit.misfit import Misfit
-from dfo_engine.journal.file import Journal
-from dfo_engine.journal.lines import Record, fit_fields, header_fields, weights_fields
+from dfo_engine.journal.lines import Record, fit_fields
+from dfo_engine.journal.precedent import Precedent
 from dfo_engine.journal.problem import Problem
 from dfo_engine.results.feasibility import ConstrainedLedger
 from dfo_engine.results.fit import describe_fit, with_bounds
@@ -43,7 +44,7 @@ class Run:
     """What `Optimizer` and the driver both hold: `ask`, `record` each point, then `proceed`.
 
     `problem` has what a journal can record of the objective, which may have `names`, a `grid` and
-    the `series` that it fits.
+    the `series` that it fits. While it has `checks`, their points are evaluated for `judge` first.
     """
 
     def __init__(
@@ -89,25 +90,59 @@ class Run:
         self._number, self._asked = 0, np.empty((0, len(space.x0)))
         self._batch = OpenBatch(Request(self._asked, []))
 
+        # The successes of earlier segments by their points, and whether the user chose the batch.
+        self._earlier: dict[bytes, Entry] = {}
+        self._is_adopted = False
+
         self._recorder: Recorder | None = None
-        file = None
-        if options.journal is not None:
-            kind = (misfit is not None, limits is not None and limits.is_measured)
-            header = header_fields(space.given, names, self._problem.header(), *kind)
-            file = Journal(options.journal, header, self._problem.is_verified)
+        self._past = Past(space, self.ledger, self._setting, self._problem)
         try:
-            if file is not None:
-                self._resume(file)
-            self._advance(None)
+            self._past.open(options)
+            if not self.checks:
+                self._begin()
         except BaseException:
-            if file is not None:
-                file.close()
+            self.release()
             raise
 
     @property
     def nfev(self) -> int:
         """The evaluations so far, those of the open batch included."""
-        return len(self.ledger.entries) + len(self._batch.finished)
+        return self.ledger.nfev + len(self._batch.finished)
+
+    @property
+    def checks(self) -> list[Check]:
+        """The points that must repeat their values before the run begins."""
+        return self._past.checks
+
+    def judge(self, outcomes: Sequence[Outcome]) -> None:
+        """Take an outcome for each of the `checks`, and begin once all have passed."""
+        try:
+            self._past.judge(outcomes)
+            if not self.checks:
+                self._begin()
+        except BaseException:
+            self.release()
+            raise
+
+    def hand_out(self) -> Matrix:
+        """Return the points for the user to evaluate, and note them in the journal."""
+        if self.checks:
+            return np.array([check.record.x for check in self.checks])
+        if self._recorder is not None:
+            self._recorder.note_asked(self.ask())
+        return self.ask()
+
+    def awaited(self) -> Matrix | None:
+        """Return the points that an earlier call handed out; None if the journal cannot say."""
+        return np.empty((0, 0)) if self._recorder is None else self._recorder.asked
+
+    def adopt(self, points: Matrix) -> None:
+        """Make points that the method has not asked for the open batch; it restarts after them."""
+        self._book_finished()
+        self._restart()
+        purposes = ["start" if np.array_equal(x, self._space.x0) else "trial" for x in points]
+        self._batch = OpenBatch(Request(points, purposes), pending=range(len(points)))
+        self._number, self._is_adopted = 1, True
 
     def wrap(self, fun: Callable[..., Any]) -> Callable[..., Any]:
         """Return `fun` as an evaluator must call it: of an array, and with the constraints."""
@@ -160,7 +195,9 @@ class Run:
             kept,
         )
         if self._recorder is not None and durable:
-            self._recorder.add(Record(self._number, slot, request.points[slot], entry))
+            self._recorder.add(
+                Record(self._number, slot, request.points[slot], entry, outcome.tables)
+            )
 
     def set_aside(self, row: int, outcome: Outcome, kept: int | None) -> None:
         """Keep an evaluation in the journal alone, for a call with other limits."""
@@ -175,8 +212,12 @@ class Run:
 
     def proceed(self) -> None:
         """Close the open batch, and open the next or end the run."""
-        if (answers := self._close_batch()) is not None:
-            self._advance(answers)
+        if (answers := self._close_batch()) is None:
+            return
+        if self._is_adopted:
+            self._is_adopted, answers = False, None
+            self._restart()
+        self._advance(answers)
 
     def interrupt(self, error: BaseException) -> None:
         """End the run on an exception, keeping what has finished."""
@@ -186,21 +227,23 @@ class Run:
         """End the run, unless it has ended, and release its journal."""
         if self.ending is not None:
             return
+        if self.checks:  # nothing has been taken up, so there is nothing to write
+            self.ending, self._past.checks = ending, []
+            return self.release()
         self._book_finished()
         self.ending = ending
-        if self._recorder is not None:
-            self._absorb(self._recorder.abandon())
+        self._past.abandon()
+        self._stages.review()
         self.ending = ending = self._stages.settle(ending)
         if self._recorder is not None:
-            more = self.ledger.verdict()
+            more = self.ledger.verdict() | self._stages.end_fields()
             if self._misfit is not None:
                 more |= fit_fields(self._misfit, self._stages.jacobian(), self._stages.posterior())
             self._recorder.end(self._stages.result(ending), more)
 
     def release(self) -> None:
         """Let go of the journal without writing to it."""
-        if self._recorder is not None:
-            self._recorder.close()
+        self._past.close()
 
     def result(self) -> OptimizeResult:
         """Return the result; before the end, its ``status`` is None."""
@@ -229,19 +272,24 @@ class Run:
             elif not len(answer.points):
                 answers = []
             elif not self._open_batch(answer):
-                how = "the run carries on from the best of them"
-                if self._stages.has_starts:
-                    how = "the searches begin again, paying only for points that it does not hold"
-                warn(
-                    "The journal was written with other options, workers or library versions. "
-                    f"Its evaluations are kept, and {how}."
-                )
+                self._warn_of_restart()
                 self._restart()
                 answers = None
             elif self._batch.pending:
                 return
             else:
                 answers = self._close_batch()
+
+    def _warn_of_restart(self) -> None:
+        if self._past.precedent.has_converged:
+            return
+        how = "the run carries on from the best of them"
+        if self._stages.has_starts:
+            how = "the searches begin again, paying only for points that it does not hold"
+        warn(
+            "The journal was written with other options, workers or library versions. "
+            f"Its evaluations are kept, and {how}."
+        )
 
     def _replaying(self) -> bool:
         """Say whether the run is known to have gone on from here, so that nothing may stop it."""
@@ -251,11 +299,18 @@ class Run:
         """Make `request` the open batch, unless the journal recorded a different one."""
         self._number += 1
         batch = OpenBatch(request)
-        if self._recorder is not None:
-            known = self._recorder.replay(self._number, request.points)
-            if known is None:
+        if earlier := self._earlier:  # each serves once, as a repeat may be meant to measure noise
+            keys = (x.tobytes() for x in request.points)
+            batch.reused = {slot: earlier.pop(k) for slot, k in enumerate(keys) if k in earlier}
+        if (recorder := self._recorder) is not None:
+            finished = recorder.replay(self._number, request.points, len(batch.reused))
+            is_short = len(finished or ()) + len(batch.reused) < len(request.points)
+            if finished is None or (is_short and recorder.is_inherited):
+                if finished:
+                    self._batch = OpenBatch(request, finished)
+                    self._book_finished()
                 return False
-            batch.finished, batch.reused = known
+            batch.finished = finished
         self._batch = batch
         if self.keep_going():
             batch.pending = batch.missing()[: max(self.rules.max_evals - self.nfev, 0)]
@@ -287,49 +342,28 @@ class Run:
         self.ledger.add(points, entries)
         self._stages.review()
 
-    def _resume(self, journal: Journal) -> None:
-        """Take up the journal's earlier segments, and start where its last one started."""
-        weights = None
-        if self.constraints is not None:
-            journal.contents.require_outputs(self.constraints, journal.path)
-        if self._misfit is not None:
-            journal.contents.rescore(self._misfit)
-            self.ledger.outputs = journal.contents.outputs
-            weights = weights_fields(self._misfit, self._space.lower, self._space.upper)
-        self._recorder = recorder = Recorder(journal, weights, self._setting, self._problem)
-        self._absorb(recorder.earlier)
-        self._recall()
-        self._earlier_time, self._n_from_journal = recorder.time, recorder.count
-        start = recorder.start
-        if recorder.broke_down or (start is not None and not self._space.contains(start[0])):
+    def _begin(self) -> None:
+        """Take up the recorded runs, and go on where the journal's last segment started."""
+        self._recorder = recorder = self._past.take_up()
+        if recorder is not None:
+            self._earlier_time, self._n_from_journal = recorder.time, recorder.count
+        if self._past.has_more or (recorder is not None and recorder.broke_down):
             self._restart()
-        elif start is not None:
-            self._stages.start(start)
+        elif recorder is not None and recorder.start is not None:
+            self._go_on(recorder.start)
+        self._advance(None)
 
     def _restart(self) -> None:
-        """Keep every record, and start the method again from the best point."""
-        assert self._recorder is not None
-        ledger = self.ledger
-        self._absorb(self._recorder.abandon())
-        self._recall()
-        start = (ledger.best_x, ledger.best_fun) if ledger.best_fun < math.inf else None
-        self._recorder.restart(start)
-        self._stages.start(start)
-        self._number = 0
-        if (ending := self.rules.from_values(ledger, None)) is not None:
+        """Keep every record, and start the method again."""
+        self._past.restart()
+        self._go_on(self._past.precedent)
+        if (ending := self.rules.from_values(self.ledger, None)) is not None:
             self.end(ending)
 
-    def _recall(self) -> None:
-        """Let the evaluations of earlier segments answer any point that is asked for again."""
+    def _go_on(self, precedent: Precedent) -> None:
+        """Start the method from the ledger, whose runs answer any point that is asked for again."""
+        ledger, self._number = self.ledger, 0
+        self._earlier = {x.tobytes(): e for _, x, e in ledger.rows() if e.outcome == "ok"}
         if self._repeats is not None:
-            history = self.ledger.result(None, 0).history
-            self._repeats.start_from(history.x, self.ledger.entries)
-
-    def _absorb(self, records: Iterable[Record]) -> None:
-        """Count evaluations that the method is not told of."""
-        for x, entry in (record[2:] for record in records):
-            if self._space.grid is not None and self._space.grid.is_coarse:
-                x = self._space.grid.nearest(x[None])[0]  # what an earlier release really ran
-            self.ledger.add(x[None], [entry], eligible=self._space.contains(x))
-            self.ledger.streak = 0
-        self._stages.review()
+            self._repeats.start_from(ledger.result(None, 0).history.x, ledger.entries)
+        self._stages.start(precedent, self._past.digest())

@@ -8,9 +8,11 @@ import numpy as np
 from dfo_engine._options import Options
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
+from dfo_engine.engine.continuation import Continuation, Records, options_digest
 from dfo_engine.engine.sampling import Sampling
 from dfo_engine.engine.scorer import Scorer
 from dfo_engine.fit.uncertainty import Jacobian, reweigh
+from dfo_engine.journal.precedent import Precedent
 from dfo_engine.methods import GaussNewton
 from dfo_engine.multistart.interleaver import Interleaver
 from dfo_engine.multistart.summary import Summary
@@ -34,8 +36,6 @@ _UNSETTLED = Ending(
 )
 # What ends a posterior early, and takes nothing from the success of its fit.
 _LIMITS = (Status.MAX_EVALS, Status.MAX_TIME, Status.FAILURES, Status.STALLED)
-
-Records = tuple[list[dict[str, Any]], list[dict[str, Any]]]
 
 
 class Stages:
@@ -67,11 +67,13 @@ class Stages:
         #: How many searches there are to be, and whether the user gave `starts`.
         self.searches = self._first.count if isinstance(self._first, Interleaver) else 1
         self.has_starts, self.seed = starts is not None, one.seed
+        self._options = options_digest(options, one.method)
         self._reset()
 
     def _reset(self) -> None:
         self._runner: Runner | Interleaver = self._first
         self._earlier_iterations = 0
+        self._continuation: Continuation | None = None
         #: How the reported search has ended, and how the fit had when the posterior began.
         self._own: Ending | None = None
         self._fitted: Ending | None = None
@@ -89,19 +91,24 @@ class Stages:
         """The iterations of all searches."""
         return self._earlier_iterations + self._runner.iterations
 
-    def start(self, start: tuple[Vector, float] | None) -> None:
-        """Begin afresh, from a recorded point or else from x0."""
+    def start(self, precedent: Precedent, problem: str) -> None:
+        """Begin afresh from the ledger's evaluations, on the problem that has this digest."""
         self._reset()
-        if self._adapts and start is not None:
-            self._balance(start[0])
-        self._runner.start(*self._scorer.known(start))
+        self._one.start(None)
+        today, books = (problem, self._options), (self._ledger, self._scorer)
+        self._continuation = Continuation(precedent, today, *books, self._one, self._first)
 
     def send(self, points: Matrix, entries: Sequence[Entry] | None) -> Request | Ending:
         """Take the evaluations of the last batch, and return the next batch."""
         if self._sampling is not None:
             return self._sampling.send(entries)
-        answers = (None,) if entries is None else self._scorer.answers(points, entries)
-        answer = self._runner.send(*answers)
+        if (continuation := self._continuation) is not None:
+            answer = continuation.send(entries)
+            self._runner, self._records = continuation.runner, continuation.records
+            self._earlier_iterations = continuation.iterations
+        else:
+            answers = (None,) if entries is None else self._scorer.answers(points, entries)
+            answer = self._runner.send(*answers)
         self.review()
         if isinstance(answer, Request) or not (self._adapts or self._samples):
             return answer
@@ -161,6 +168,11 @@ class Stages:
         found = conclusion.jacobian(self._own, self._ledger, runner.space, runner.context)
         return found if found is None or self._factors is None else found.scaled(self._factors)
 
+    def end_fields(self) -> dict[str, Any]:
+        """Return what a later run needs, beside the result, to go on from this one."""
+        units = conclusion.units(self._ledger, self._runner.space, self._runner.context)
+        return {"options": self._options} | units
+
     def posterior(self) -> Posterior | None:
         """Return the posterior as it stands, if it has begun."""
         return None if self._sampling is None else self._sampling.result()
@@ -208,7 +220,7 @@ class Stages:
         return matters and not is_repeat
 
     def _refit(self) -> Request | Ending:
-        self._earlier_iterations = self.iterations
+        self._earlier_iterations, self._continuation = self.iterations, None
         self._runner, self._own, self._factors = self._one, None, None
         self._runner.start(*self._scorer.known((self._visited[-1], 0.0)))
         return self.send(np.empty(0), None)
@@ -243,7 +255,7 @@ class Stages:
             if isinstance(self._runner, Interleaver):
                 return Summary(self._runner, self._ledger, None).records()
             return None, None
-        if not self._visited:
+        if not self._visited and isinstance(self._runner, Interleaver):
             return self._records
         ledger = self._ledger
 

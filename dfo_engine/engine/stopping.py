@@ -77,7 +77,7 @@ class StopRules:
 
     def from_limits(self, ledger: Ledger) -> Ending | None:
         """Return the ending for a spent budget or clock, if either is."""
-        if len(ledger.entries) >= self.max_evals:
+        if ledger.nfev >= self.max_evals:
             return Ending(
                 Status.MAX_EVALS, f"Stopped: the budget is spent (max_evals={self.max_evals})."
             )

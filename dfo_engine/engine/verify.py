@@ -1,102 +1,205 @@
-"""Telling, for the price of one evaluation, whether a journal belongs to this problem."""
+"""Telling, for the price of one evaluation, whether a journal is that of this simulator."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import contextlib
+import math
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
-from dfo_engine._outcome import Outcome
+from dfo_engine._options import Options
+from dfo_engine._outcome import Outcome, Reading, has_failed
 from dfo_engine._types import Vector
-from dfo_engine.engine.run import Run
-from dfo_engine.evaluators.base import Pool
 from dfo_engine.fit.layout import Layout
-from dfo_engine.journal.lines import JournalError
-from dfo_engine.results.feasibility import ConstrainedLedger
-from dfo_engine.results.history import Entry
-from dfo_engine.results.ledger import Ledger
+from dfo_engine.fit.misfit import Misfit
+from dfo_engine.journal.lines import JournalError, Record
+from dfo_engine.journal.precedent import Precedent
+from dfo_engine.journal.reuse import Source
+from dfo_engine.space.constraints import Constraints
+from dfo_engine.space.search_space import SearchSpace
 
 # Standard deviations by which a repeat may differ. The lowest of many noisy values is itself some
 # three too low, and the level of noise is only estimated. A mean over residuals varies less.
 _SCALAR_DEVIATIONS, _FIT_DEVIATIONS = 10.0, 5.0
 # What another machine's rounding may change: a share of the value, and of the run's first value.
 _OF_VALUE, _OF_FIRST = 1e-10, 1e-13
+# Where the cost does not repeat exactly, an output may change by this share of its size.
+_IF_RANDOM = 0.1
+# If no run has measured the noise, up to so many repeats do.
+_REPEATS = 4
+# Noise does not explain this many times the usual change between neighbouring runs.
+_LUCK, _PAIRS = 30.0, 50
 
 
-def verify(run: Run, path: object, open_pool: Callable[[], AbstractContextManager[Pool]]) -> None:
-    """Evaluate the best recorded point again, with its seed, and raise if its value has changed."""
-    successes = list(run.successes())
-    if not successes:
-        return
-    # The run's best point if it has one, since a lower one may lie outside today's bounds.
-    best = [row for row in successes if row[2].fun == run.ledger.best_fun]
-    place, x, old = min(best or successes, key=lambda row: row[2].fun)
-    try:
-        with open_pool() as pool:
-            ((_, new),) = pool.evaluate(np.array([x]), lambda: True, run.seeds([place]))
-        _require_same(path, run.ledger, successes[0][2], old, new, run.result().noise or 0.0)
-        if isinstance(run.ledger, ConstrainedLedger) and run.ledger.constraints.is_measured:
-            _require_same_outputs(path, run.ledger, x, old, new)
-    except BaseException:
-        run.release()
-        raise
+class Check:
+    """The best point of a journal, to be evaluated again with the seed that it had."""
 
+    def __init__(
+        self,
+        source: Source,
+        options: Options,
+        space: SearchSpace,
+        misfit: Misfit | None,
+        constraints: Constraints | None,
+        *,
+        is_own: bool,
+    ) -> None:
+        self.source, self.is_own = source, is_own
+        self._options, self._misfit, self._constraints = options, misfit, constraints
+        self._advice = "Give journal another path" if is_own else "Leave it out of reuse"
+        if misfit is not None and source.outputs is not None and source.outputs.layout is not None:
+            with self._as_refusal():
+                misfit.settle(source.outputs.layout, "it has")
+                assert misfit.layout is not None
+                if misfit.layout.size != source.outputs.size:
+                    raise ValueError(f"it has {source.outputs.size} residuals")
+        # Only if every run lies outside today's bounds is such a point evaluated.
+        inside = [each for each in source.records if space.contains(each.x)]
+        ended = source.precedent.end.get("x")
+        solutions = [each for each in inside if each.x.tolist() == ended]
+        self.record = min(solutions or inside or source.records, key=self._cost)
+        self._repeats: list[Vector] = []
 
-def _require_same(
-    path: object, ledger: Ledger, first: Entry, old: Entry, new: Outcome, noise: float
-) -> None:
-    """Raise unless the `new` outcome repeats the recorded evaluation `old`, up to the noise."""
-    if new.kind != "ok":
-        raise JournalError(
-            f"The journal {path} could not be verified: at its best point, fun now fails "
-            f"({new.reason}). Mend that, or give journal another path."
-        ) from new.error
-    if ledger.misfit is None:
-        before, start, now = np.array([old.fun]), np.array([first.fun]), np.array([new.value])
-        deviations, change = _SCALAR_DEVIATIONS, f"gave {old.fun!r} and now gives {new.value!r}"
-    else:
-        before, start = ledger.residuals(old.row), ledger.residuals(first.row)
-        layout = ledger.misfit.layout
-        assert layout is not None
-        try:
-            layout.require(Layout.of(new.value), "fun now returns")
-        except (TypeError, ValueError) as error:
+    def _cost(self, record: Record) -> float:
+        """Return the value, or the sum of squares of the residuals that are known."""
+        if self._misfit is None:
+            return record.entry.fun
+        return _size(np.nan_to_num(self._weighted(self._recorded(record))))
+
+    def judge(self, new: Outcome) -> bool:
+        """Say whether `new` agrees with the record; if not, raise unless a repeat may tell."""
+        source, misfit, old = self.source, self._misfit, self._recorded(self.record)
+        if new.kind != "ok" or (misfit is not None and has_failed(new.value)):
+            written = f", which was written {source.change}," * bool(source.change)
             raise JournalError(
-                f"The journal {path} is another problem's: it has {len(before)} residuals, in "
-                "another form or number than fun now returns. Give journal another path."
+                f"The journal {source.path}{written} could not be verified: at its best point, fun "
+                f"now fails ({new.reason or 'it returned NaN'}). Mend that, or "
+                f"{self._advice[0].lower()}{self._advice[1:]}."
+            ) from new.error
+        with self._balanced(old):
+            before, now = self._weighted(old), self._weighted(self._flat(new))
+            noise = source.precedent.noise(misfit)
+            roughness = self._roughness()
+            first = self._weighted(self._recorded(source.records[0]))
+        known = np.isfinite(before) if misfit is None else np.isfinite(old) & ~misfit.left_out
+        added = known & (False if source.added is None else source.added)
+        rows = known & ~added if (known & ~added).any() else known
+        if not rows.any():  # there is nothing to compare, and so nothing to use
+            source.is_whole = False
+            return True
+        self._repeats.append(now[rows])
+        scatter = _size(np.std(self._repeats, axis=0, ddof=1)) if self._repeats[1:] else None
+        level = max(noise or 0.0, self._options.noise or 0.0, scatter or 0.0)
+        allowed = (_SCALAR_DEVIATIONS if misfit is None else _FIT_DEVIATIONS) * level
+        allowed += _OF_VALUE * _size(before[rows]) + _OF_FIRST * _size(np.nan_to_num(first[rows]))
+        if not (change := _size((now - before)[rows])) <= allowed:
+            is_open = noise is None or not source.precedent.has_converged
+            is_open &= self._options.noise is None and scatter != 0 and change < _LUCK * roughness
+            if is_open and len(self._repeats) < _REPEATS:
+                return False
+            gave = f"gave {self.record.entry.fun!r} and now gives {new.value!r}"
+            if misfit is not None:
+                gave = f"gave residuals that differ from today's by {change:.3g} (rms)"
+            raise source.refusal(
+                f"at its best point, fun {gave}, where rounding and noise explain {allowed:.3g}",
+                f"{self._advice}, or if fun is noisier than that, pass its standard deviation as "
+                "noise.",
+            )
+        # A program that reads the data may have written nothing of use for the rows that are new.
+        source.is_whole &= not added.any() or _size((now - before)[added]) <= allowed
+        if self._constraints is not None and self._constraints.is_measured:
+            is_random = change > _OF_VALUE * _size(before[rows]) and level > 0
+            self._judge_outputs(self._constraints, new.outputs or {}, is_random)
+        return True
+
+    def precedent(self) -> Precedent:
+        """Return how the journal's run ended, at its best point if it did not converge."""
+        precedent = self.source.precedent
+        if precedent.has_converged:
+            return precedent
+        return precedent._replace(
+            end={"x": self.record.x.tolist(), "noise": precedent.end.get("noise")}
+        )
+
+    def _judge_outputs(self, constraints: Constraints, reading: Reading, is_random: bool) -> None:
+        """Raise unless the limited outputs and the forecasts repeat."""
+        source, (_, _, x, old, _) = self.source, self.record
+        with self._as_refusal():
+            constraints.check(reading, "fun now returns")
+        recorded, p = old.outputs or {}, constraints.p
+        needed = (
+            reading if self._options.outputs else [*constraints.limited, *constraints.functions]
+        )
+        if constraints.form == "array":
+            needed = reading
+        if any(np.shape(recorded.get(k, ())) != np.shape(reading[k]) for k in needed):
+            if self.is_own:
+                raise source.refusal(
+                    "it has other outputs than fun now returns", f"{self._advice}."
+                )
+            source.is_whole = False
+            return
+        tolerance = np.array(source.precedent.end.get("tolerance", []))
+        limited = (constraints.values(x, each)[:p] for each in (recorded, reading))
+        slack = _SCALAR_DEVIATIONS * (tolerance[:p] if len(tolerance) >= p else np.zeros(p))
+        rows = list(zip(constraints.names, *limited, slack, strict=False))
+        if self._options.outputs:
+            rows += [
+                (k, recorded[k], reading[k], 0.0) for k in reading if k not in constraints.limited
+            ]
+        for name, before, now, slack in rows:
+            allowed = slack + (_IF_RANDOM if is_random else _OF_VALUE) * np.abs(before).max()
+            if not np.allclose(now, before, 0, np.nan_to_num(allowed), equal_nan=True):
+                was, found = (np.ravel(v)[np.argmax(np.abs(now - before))] for v in (before, now))
+                raise source.refusal(
+                    f"at its best point, {name} was {was:.10g} and is now {found:.10g}",
+                    f"{self._advice}.",
+                )
+
+    def _roughness(self) -> float:
+        """Return the usual change from one run of a difference to the next: noise, or more."""
+        pairs = [
+            (a, b) for a, b in pairwise(self.source.records) if b.entry.purpose == "difference"
+        ]
+        rises = (self._weighted(self._recorded(a) - self._recorded(b)) for a, b in pairs[-_PAIRS:])
+        sizes = [_size(np.nan_to_num(rise)) for rise in rises]
+        return float(np.median(sizes)) if len(sizes) > 2 else math.inf
+
+    def _recorded(self, record: Record) -> Vector:
+        outputs = self.source.outputs
+        return np.array([record.entry.fun]) if outputs is None else outputs[record.entry.row]
+
+    def _flat(self, outcome: Outcome) -> Vector:
+        if self.source.outputs is None or (layout := self.source.outputs.layout) is None:
+            return np.array([outcome.value])
+        try:
+            layout.require(Layout.of(outcome.value), "fun now returns")
+        except (TypeError, ValueError) as error:
+            raise self.source.refusal(
+                f"it has {layout.size} residuals, in another form or number than fun now returns",
+                f"{self._advice}. To drop a datum, give it an infinite sigma.",
             ) from error
-        now = layout.flatten(new.value)
-        counted, deviations = ~ledger.misfit.left_out, _FIT_DEVIATIONS
-        before, start, now = before[counted], start[counted], ledger.misfit.weigh(now)[counted]
-        change = f"gave residuals that differ from today's by {_size(now - before):.3g} (rms)"
-    allowed = deviations * noise + _OF_VALUE * _size(before) + _OF_FIRST * _size(start)
-    if not _size(now - before) <= allowed:
-        raise JournalError(
-            f"The journal {path} is another problem's: at its best point, fun {change}, where "
-            f"rounding and noise explain {allowed:.3g}. Give journal another path, or if fun is "
-            "noisier than that, pass its standard deviation as noise."
-        )
+        return layout.flatten(outcome.value)
+
+    def _weighted(self, values: Vector) -> Vector:
+        return values if self._misfit is None else self._misfit.weigh(values)
+
+    @contextlib.contextmanager
+    def _balanced(self, residuals: Vector) -> Iterator[None]:
+        """Weigh for a while as if these residuals were the errors of the data."""
+        if (misfit := self._misfit) is not None and misfit.adapts:
+            misfit.rescale(misfit.scatter(np.nan_to_num(residuals)))
+        yield
+        if misfit is not None and misfit.adapts:
+            misfit.rescale({})
+
+    @contextlib.contextmanager
+    def _as_refusal(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise self.source.refusal(str(error).rstrip("."), f"{self._advice}.") from None
 
 
-def _require_same_outputs(
-    path: object, ledger: ConstrainedLedger, x: Vector, old: Entry, new: Outcome
-) -> None:
-    """Raise unless each limited output repeats, up to its tolerance, which allows for noise."""
-    constraints, p = ledger.constraints, ledger.constraints.p
-    try:
-        constraints.check(new.outputs or {}, "fun now returns")
-    except ValueError as error:
-        raise JournalError(f"The journal {path} is another problem's: {error}") from None
-    before, now = (constraints.values(x, each.outputs)[:p] for each in (old, new))
-    allowed = _OF_VALUE * np.abs(before)
-    if len(ledger.tolerance):
-        allowed += _SCALAR_DEVIATIONS * ledger.tolerance[:p]
-    if not (same := np.abs(now - before) <= allowed).all():
-        j = int(np.argmin(same))
-        raise JournalError(
-            f"The journal {path} is another problem's: at its best point, {constraints.names[j]} "
-            f"was {before[j]:.10g} and is now {now[j]:.10g}. Give journal another path."
-        )
-
-
-def _size(values: np.ndarray) -> float:
-    return float(np.hypot.reduce(np.abs(values)) / np.sqrt(len(values)))
+def _size(values: Vector) -> float:
+    return float(np.hypot.reduce(np.abs(values)) / math.sqrt(len(values)))

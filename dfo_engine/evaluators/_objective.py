@@ -6,7 +6,15 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from dfo_engine._outcome import Kind, Outcome, as_number, as_residuals, returned
+from dfo_engine._outcome import (
+    Kind,
+    Outcome,
+    Tables,
+    as_number,
+    as_residuals,
+    current_tables,
+    returned,
+)
 from dfo_engine._seeds import current_seed
 from dfo_engine._types import Vector
 from dfo_engine.evaluators._wrappers import Measured, VectorValued
@@ -30,7 +38,8 @@ class Objective(NamedTuple):
         """Call the function, which may keep or change `x`. Only Ctrl-C gets out."""
         start = perf_counter()
         read = as_residuals if isinstance(self.fun, VectorValued) else as_number
-        outer = current_seed.set(seed)
+        tables: Tables = {}
+        outer, outer_tables = current_seed.set(seed), current_tables.set(tables)
         try:
             given = self.fun(x, *self.args)
             value, outputs = given if isinstance(self.fun, Measured) else (read(given), None)
@@ -41,7 +50,9 @@ class Objective(NamedTuple):
             return _raised(error, "timeout" if late else "error", perf_counter() - start)
         finally:
             current_seed.reset(outer)
-        return returned(value, perf_counter() - start, outputs)
+            current_tables.reset(outer_tables)
+        outcome = returned(value, perf_counter() - start, outputs)
+        return outcome._replace(tables=tables) if tables else outcome
 
 
 def message(error: BaseException) -> str:

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple, TypeAlias
 import cloudpickle
 import numpy as np
 
-from dfo_engine._outcome import Kind, Outcome, Reading
+from dfo_engine._outcome import Kind, Outcome, Reading, Tables
 from dfo_engine._types import Vector
 from dfo_engine.evaluators._objective import Objective, describe
 
 #: The fields of an `Outcome`, with alternative pickles of the exception in its place.
-Report: TypeAlias = tuple[float | Vector, Kind, float, str, str, tuple[bytes, ...], Reading | None]
+Report: TypeAlias = tuple[
+    float | Vector, Kind, float, str, str, tuple[bytes, ...], Reading | None, Tables | None
+]
 #: Ids of jobs, each with a report, an outcome, or one of the kinds of update below.
 Updates: TypeAlias = list[tuple[int, Any]]
 
@@ -90,7 +92,7 @@ def evaluate_encoded(objective: Objective, point: bytes, seed: int | None) -> Ou
 def report_of(outcome: Outcome) -> Report:
     """Return an outcome in the form in which it travels."""
     pickles = () if outcome.error is None else _pickles_of(outcome.error)
-    return (*outcome[:5], pickles, outcome.outputs)
+    return (*outcome[:5], pickles, outcome.outputs, outcome.tables)
 
 
 def evaluate_and_report(objective: Objective, job: tuple[bytes, int | None]) -> Report:
@@ -100,19 +102,19 @@ def evaluate_and_report(objective: Objective, job: tuple[bytes, int | None]) -> 
 
 def timed_out(timeout: float, duration: float) -> Report:
     """Report an evaluation that was killed for taking too long."""
-    return math.nan, "timeout", duration, f"timed out after {timeout:g} s", "", (), None
+    return math.nan, "timeout", duration, f"timed out after {timeout:g} s", "", (), None, None
 
 
 def crashed(how: str, duration: float = math.nan) -> Report:
     """Report an evaluation whose process died."""
-    return math.nan, "crash", duration, f"the worker died ({how})", "", (), None
+    return math.nan, "crash", duration, f"the worker died ({how})", "", (), None, None
 
 
 def read_report(report: Report) -> Outcome:
     """Rebuild the outcome. A KeyboardInterrupt is raised, as it is in a serial run."""
-    value, kind, duration, reason, trace, pickles, outputs = report
+    value, kind, duration, reason, trace, pickles, outputs, tables = report
     if not pickles and not trace:
-        return Outcome(value, kind, duration, reason, outputs=outputs)
+        return Outcome(value, kind, duration, reason, outputs=outputs, tables=tables)
     error = _best_copy(pickles, reason)
     if isinstance(error, KeyboardInterrupt):
         raise error

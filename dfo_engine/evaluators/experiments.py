@@ -195,7 +195,8 @@ class _ExperimentPool:
         if outcome.kind == "ok":
             self._memory.add(x, parts)
             self._pace.note([duration])
-        return outcome._replace(duration=duration)
+        tables = {key: table for part in parts for key, table in (part.tables or {}).items()}
+        return outcome._replace(duration=duration, tables=tables)
 
 
 def _returning(fun: Callable[..., Any], value: Any) -> Callable[..., Any]:

@@ -1,12 +1,15 @@
 """One output of a program beside the measurements of it."""
 
+import contextlib
 import re
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dfo_engine._outcome import Tables, current_tables
 from dfo_engine._types import Vector
 from dfo_engine.external.alignment import values_at
 from dfo_engine.external.axis import Axis, on_one_axis, require_alike
@@ -14,9 +17,14 @@ from dfo_engine.external.compare_keys import check_comparison
 from dfo_engine.external.keys import listed, shown
 from dfo_engine.external.measurements import Measurements
 from dfo_engine.external.quantity import Output
-from dfo_engine.external.tables.dates import DAY, date_text
+from dfo_engine.external.tables.dates import DAY, Positions, date_text
+from dfo_engine.external.tables.reader import Table
 from dfo_engine.external.tables.where import conditions
+from dfo_engine.journal.lines import pack, unpack
 from dfo_engine.results.series import Series
+
+#: A journal keeps an output table of up to so many rows, which take about 11 bytes each.
+_KEPT_ROWS = 2**14
 
 
 def read_comparisons(tables: Any, base: Path, experiment: str | None) -> list["Comparison"]:
@@ -43,6 +51,9 @@ class Comparison:
         self._axes = [Axis.of(table.get(side, {}), side) for side in ("data", "output")]
         self._measured = measured = Measurements(table, base)
         self.series = measured.series("", experiment)
+        read = [experiment, self.output.identity(), self.output.reader and self.output.reader.along]
+        #: What a journal calls the output's table.
+        self._key = f"{zlib.crc32(ascii(read).encode()):08x}"
         if self._axes[1].unit and measured.positions.kind != "numbers":
             counted = self._axes[1].in_seconds(measured.positions._replace(kind="numbers"))
             try:
@@ -63,10 +74,12 @@ class Comparison:
 
     def residuals(self, path: Path) -> Vector:
         """Return output minus data, or the logarithm of their ratio, or raise a ValueError."""
-        series, values = self.series, self._simulated(path)
-        with np.errstate(all="ignore"):
-            residuals = np.log(values / series.data) if series.log else values - series.data
-        if not (finite := np.isfinite(residuals)).all():
+        series, table = self.series, self.output.read(path)
+        values = self._simulated(table)
+        if (tables := current_tables.get()) is not None and len(table.lines) <= _KEPT_ROWS:
+            along = table.positions and [pack(table.positions.values), *table.positions[1:]]
+            tables[self._key] = {"values": pack(table.columns[0]), "along": along}
+        if not (finite := np.isfinite(residuals := series.residuals(values))).all():
             k = int(np.argmin(finite))
             where = f" at {series.along or 'row'} = {position_text(series, k)}" * (len(values) > 1)
             cause = f"{series.name} is {values[k]:g}{where}"
@@ -78,9 +91,18 @@ class Comparison:
             raise ValueError(cause)
         return residuals
 
-    def _simulated(self, path: Path) -> Vector:
+    def recorded_residuals(self, tables: Tables) -> Vector:
+        """Return the residuals of an earlier run from its `tables`; NaN if they do not tell."""
+        with contextlib.suppress(KeyError, ValueError):
+            values, along = unpack(tables[self._key]["values"]), tables[self._key]["along"]
+            positions = along and Positions(unpack(along[0]), *along[1:])
+            table = Table([values], np.arange(len(values)), positions)
+            return self.series.residuals(self._simulated(table))
+        return np.full(len(self.series.data), np.nan)
+
+    def _simulated(self, table: Table) -> Vector:
         """Return the output's value for each measurement."""
-        table, measured, reader = self.output.read(path), self._measured, self.output.reader
+        measured, reader = self._measured, self.output.reader
         if table.positions is None or reader is None:
             return measured.paired(table.columns[0])
         if not (finite := np.isfinite(table.positions.values)).all():

@@ -45,9 +45,10 @@ class Inputs:
         self._base = base
         self._results = set(results)
         self._copies = {_copy_name(file): self._existing(file, "files") for file in listed(files)}
+        self._sources = template_paths(templates)
         self.templates = {
             name: Template.read(self._existing(path, "templates"), fixed)
-            for name, path in template_paths(templates).items()
+            for name, path in self._sources.items()
         }
         if both := self._results & self.templates.keys():
             raise ValueError(
@@ -94,12 +95,16 @@ class Inputs:
         return digest.hexdigest()[:12]
 
     def digests(self) -> dict[str, str]:
-        """Return a digest of each file that the program is given and `fingerprint` leaves out."""
+        """Return a digest of each file that the program is given, under the name of that file."""
         # What a template or the program overwrites in a copied directory does not count.
         unused = self._results | self.templates.keys()
-        return {
-            f"the file {name}": content_digest(path, name, unused)
-            for name, path in (self._copies | self._shared).items()
+        files = {f"the file {name}": (p, name) for name, p in (self._copies | self._shared).items()}
+        files |= {f"the program {path.name}": (path, path.name) for path in self._scripts}
+        return {label: content_digest(*file, unused) for label, file in files.items()} | {
+            f"the template {self._sources[name]}": hashlib.sha256(
+                ascii(each.text).encode()
+            ).hexdigest()[:16]
+            for name, each in self.templates.items()
         }
 
     def provides(self, name: str) -> bool:

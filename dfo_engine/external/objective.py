@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dfo_engine._outcome import Reading
+from dfo_engine._outcome import Reading, Tables
 from dfo_engine._seeds import evaluation_seed, seeds_at
 from dfo_engine._types import Vector
 from dfo_engine.external.best import BestRun
@@ -199,6 +199,10 @@ class CommandObjective:
         unweighted = copy.copy(self)
         unweighted._sigma = None
         return unweighted
+
+    def _recorded_residuals(self, tables: Tables) -> Vector:
+        """Return the unweighted residuals of an earlier run; NaN where its `tables` do not tell."""
+        return np.concatenate([each.recorded_residuals(tables) for each in self.comparisons])
 
     def _offering_to(self, best: BestRun) -> Self:
         """Return a copy that offers each successful evaluation's directory to `best`."""

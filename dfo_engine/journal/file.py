@@ -24,7 +24,7 @@ from dfo_engine.journal.lines import (
     read_jacobian,
     read_weights,
 )
-from dfo_engine.journal.problem import check_problem
+from dfo_engine.journal.problem import find_change, require_same_problem
 from dfo_engine.posterior import Posterior
 from dfo_engine.results.feasibility import ConstrainedLedger
 from dfo_engine.results.fit import describe_fit, with_bounds
@@ -33,12 +33,13 @@ from dfo_engine.results.listing import fields_of
 from dfo_engine.results.outputs import Outputs
 from dfo_engine.results.series import layout_of
 from dfo_engine.results.setting import Setting
-from dfo_engine.space.constraints import Constraints
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 # A linear row that is missed by less than this share of its terms is met.
 _ROUNDING = 1e-12
+# The fields of a header that say what its evaluations consist of.
+_KIND = ("version", "fit", "names")
 
 _OPEN: "weakref.WeakSet[Journal]" = weakref.WeakSet()
 
@@ -50,7 +51,7 @@ class SecondWriter(OSError):
 class Journal:
     """The locked file of one run. It is not changed before the first `append`."""
 
-    def __init__(self, path: PathLike, header: dict[str, Any], is_verified: bool = False) -> None:
+    def __init__(self, path: PathLike, header: dict[str, Any]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"journal is {path!r}; it must be a path, such as 'run.jsonl'.")
         self.path = os.path.expanduser(path)
@@ -70,11 +71,17 @@ class Journal:
             with open(self._file, "rb", closefd=False) as file:
                 size = os.fstat(self._file).st_size
                 self.contents = parse(file, size, self.path)
-            if any(segment.records for segment in self.contents.segments):
-                old = self.contents
-                check_problem(
-                    self.path, old.header or {}, old.end, old.unsteady, header, is_verified
-                )
+            old = self.contents
+            #: Whether its writer may have handed out points without noting them.
+            self.is_silent = old.header is not None and not old.header.get("asks")
+            #: What has changed in the objective since the file was written, if anything.
+            self.change = ""
+            is_awaited = old.asked is not None and (old.header or {})["x0"] == header["x0"]
+            if any(segment.records or segment.reused for segment in old.segments):
+                require_same_problem(self.path, old, header)
+                self.change = find_change(old, header)
+            elif is_awaited and all(header.get(k) == (old.header or {}).get(k) for k in _KIND):
+                pass  # its first points have been handed out
             else:  # nothing to lose, as when x0 failed and another is tried
                 self.contents = Contents(outputs=Outputs() if is_fit(header) else None)
         except BaseException:
@@ -85,6 +92,7 @@ class Journal:
         self._expected = range(size, size + 1)
         self._can_sync = True
         self._open_line = self.contents.open_line
+        self.header = header
         self._queue = [] if self.contents.header else [header]
 
     def queue(self, fields: dict[str, Any]) -> None:
@@ -134,6 +142,19 @@ class Journal:
             )
 
 
+def read_journal(path: PathLike, *, tables: bool = False) -> Contents:
+    """Return what a journal holds, with the `tables` of its evaluations if they are wanted."""
+    with Path(path).expanduser().open("rb") as file:
+        return parse(file, os.fstat(file.fileno()).st_size, os.fspath(path), tables=tables)
+
+
+def has_evaluations(path: Path) -> bool:
+    """Say whether a file exists and has an evaluation in it."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return any(b'"outcome": "ok"' in line for line in file)
+    return False
+
+
 def load_journal(path: PathLike) -> OptimizeResult:
     """Read a journal, even while its run goes on.
 
@@ -153,8 +174,7 @@ def load_journal(path: PathLike) -> OptimizeResult:
     JournalError
         If the file is damaged, of a newer format, or no journal.
     """
-    with Path(path).expanduser().open("rb") as file:
-        contents = parse(file, os.fstat(file.fileno()).st_size, os.fspath(path))
+    contents = read_journal(path)
     header, end = contents.header or {}, contents.end or {}
     x0, misfit = np.array(header.get("x0", [])), None
     setting = Setting.from_json(contents.setting, len(x0))
@@ -167,7 +187,7 @@ def load_journal(path: PathLike) -> OptimizeResult:
         if contents.outputs is not None and contents.outputs.layout is not None:
             misfit.settle(contents.outputs.layout, "the journal has")
             misfit.rescale(dict(end.get("scales", ())))
-    ledger = _ledger_of(contents, x0, misfit, setting.constraints)
+    ledger = _ledger_of(contents, x0, misfit, setting)
     if end.get("fun") is not None:  # the lowest value may lie outside the last run's bounds
         ledger.prefer(np.array(end["x"]))
     result = ledger.result(
@@ -175,7 +195,7 @@ def load_journal(path: PathLike) -> OptimizeResult:
         end.get("nit", 0),
         surrogate_gain=end.get("surrogate_gain"),
         noise=end.get("noise"),
-        n_from_journal=len(ledger.entries),
+        n_from_journal=ledger.nfev,
         **fields_of(
             end.get("minima"), end.get("searches"), header.get("names"), misfit is not None
         ),
@@ -190,13 +210,11 @@ def load_journal(path: PathLike) -> OptimizeResult:
     return describe_fit(fit, ledger, read_jacobian(end), posterior)
 
 
-def _ledger_of(
-    contents: Contents, x0: Vector, misfit: Misfit | None, constraints: Constraints | None
-) -> Ledger:
+def _ledger_of(contents: Contents, x0: Vector, misfit: Misfit | None, setting: Setting) -> Ledger:
     """Return a journal's evaluations, judged as its last run judged them if that has ended."""
     books, end = (x0, (contents.header or {}).get("names"), misfit, contents.outputs), contents.end
     ledger, tolerance, rows = Ledger(*books), None, None
-    if constraints is not None:
+    if (constraints := setting.constraints) is not None:
         # Limits that do not fit the outputs ended the run with an error; the evaluations stand.
         with contextlib.suppress(JournalError):
             contents.require_outputs(constraints, "")
@@ -208,10 +226,11 @@ def _ledger_of(
                 rows, best = None if judges_rows else constraints.rows, np.array(end["x"])
     if rows is not None:  # the best point shows what violation a grid makes unavoidable
         slack = rows.excess(best) + _ROUNDING * np.abs(rows.matrix) @ np.abs(best)
-    for segment in contents.segments:
-        for _, _, x, entry in segment.in_order():
-            is_kept = rows is None or bool((rows.excess(x) <= slack).all())
-            ledger.add(x[None], [entry], eligible=is_kept)
+    for _, _, x, entry, _ in contents.history():
+        is_kept = rows is None or bool((rows.excess(x) <= slack).all())
+        if not entry.round:  # another run's bounds may have been wider
+            is_kept &= bool(((setting.lower <= x) & (x <= setting.upper)).all())
+        ledger.add(x[None], [entry], eligible=is_kept)
     ledger.review(tolerance)
     return ledger
 

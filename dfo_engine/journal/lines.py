@@ -1,4 +1,4 @@
-"""The text of a journal: JSON lines, each numbered and checksummed. See docs/failures.rst."""
+"""The text of a journal: JSON lines, each numbered and checksummed. See docs/journal.rst."""
 
 import base64
 import codecs
@@ -11,8 +11,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from dfo_engine._outcome import Outcome
-from dfo_engine._types import Vector
+from dfo_engine._outcome import Outcome, Tables
+from dfo_engine._status import Status
+from dfo_engine._types import Matrix, Vector
 from dfo_engine.fit.layout import UNNAMED, Layout
 from dfo_engine.fit.misfit import Misfit
 from dfo_engine.fit.priors import Priors
@@ -36,26 +37,52 @@ class JournalError(ValueError):
     """A journal cannot be used. The file is left as it was."""
 
 
+class OtherProblem(JournalError):
+    """A journal cannot be resumed, although its runs may be those of the same simulator."""
+
+
+class OtherSimulator(JournalError):
+    """The runs in the journal at `path` are not what the objective gives now."""
+
+    path = ""
+    #: What shows that, without the advice of the whole message.
+    finding = ""
+
+
 class Record(NamedTuple):
-    """One evaluation, with its place among the batches of its segment."""
+    """One evaluation, with its place among the batches of its segment.
+
+    One that came from another journal has the batch 0, and as its slot the place that set its seed.
+    """
 
     batch: int
     slot: int
     x: Vector
     entry: Entry
+    tables: Tables | None = None
 
 
 @dataclass
 class Segment:
     """The evaluations that one start of a method asked for."""
 
-    #: The recorded point and value from which the method started; None for x0.
-    start: tuple[Vector, float] | None = None
+    #: The fields of the `Precedent` from which it went on; None in the first, and in old journals.
+    precedent: dict[str, Any] | None = None
+    #: The evaluations that were taken from other journals just before it began.
+    reused: list[Record] = field(default_factory=list)
     records: list[Record] = field(default_factory=list)
 
     def in_order(self) -> list[Record]:
         """Return the records in the order asked for, not the order in which they finished."""
         return sorted(self.records, key=lambda record: record[:2])
+
+
+class End(NamedTuple):
+    """An end line, with the weights and the setting that held then."""
+
+    fields: dict[str, Any]
+    weights: dict[str, Any] | None
+    setting: dict[str, Any]
 
 
 @dataclass
@@ -66,6 +93,14 @@ class Contents:
     segments: list[Segment] = field(default_factory=lambda: [Segment()])
     #: The last line, if it says how the run ended.
     end: dict[str, Any] | None = None
+    #: The last end that converged, or else the last of any kind, unless a restart has taken it up.
+    earlier_end: End | None = None
+    #: The checksums of the journals that have been reused.
+    sources: set[str] = field(default_factory=set)
+    #: The points that `Optimizer.ask` handed out and that have not been told; None if it never did.
+    asked: Matrix | None = None
+    #: Whether the records get their tables, which only another run has a use for.
+    keeps_tables: bool = False
     #: A fit's residuals, and the last line that says how they are weighed.
     outputs: Outputs | None = None
     weights: dict[str, Any] | None = None
@@ -79,6 +114,13 @@ class Contents:
     #: Whether the last whole line lacks its line end.
     open_line: bool = False
     _room: Vector = field(default_factory=lambda: np.empty(0))
+    # The reused records that wait for their restart, and the latest positions of each table.
+    _waiting: list[Record] = field(default_factory=list)
+    _positions: dict[str, Any] = field(default_factory=dict)
+
+    def history(self) -> list[Record]:
+        """Return all records, in the order of a run's history."""
+        return [each for part in self.segments for each in (*part.reused, *part.in_order())]
 
     def point(self, numbers: list[float]) -> Vector:
         """Return a point as part of a large block, which unlike small arrays frees well."""
@@ -91,12 +133,11 @@ class Contents:
     def require_outputs(self, constraints: Constraints, path: str) -> None:
         """Raise unless each success has the outputs that `constraints` limit."""
         try:
-            for segment in self.segments:
-                for record in segment.records:
-                    if record.entry.outputs is not None:
-                        constraints.check(record.entry.outputs, "it has")
+            for record in self.history():
+                if record.entry.outputs is not None:
+                    constraints.check(record.entry.outputs, "it has")
         except ValueError as error:
-            raise JournalError(
+            raise OtherProblem(
                 f"The journal {path} does not fit the limits: {error} If fun now gives other "
                 "outputs, give journal another path."
             ) from None
@@ -108,8 +149,8 @@ class Contents:
         if outputs.layout is not None:
             misfit.settle(outputs.layout, "the journal has")
         is_measured = self.header is not None and self.header["version"] == MEASURED
-        for segment in self.segments:
-            for k, record in enumerate(segment.records):
+        for records in (each for part in self.segments for each in (part.reused, part.records)):
+            for k, record in enumerate(records):
                 # A point that failed for a datum which is now left out has no outputs to judge.
                 lacks_outputs = is_measured and record.entry.outputs is None
                 if record.entry.row is not None and not lacks_outputs:
@@ -117,7 +158,7 @@ class Contents:
                     entry = record.entry._replace(
                         fun=float(new.value), outcome=new.kind, reason=new.reason
                     )
-                    segment.records[k] = record._replace(entry=entry)
+                    records[k] = record._replace(entry=entry)
 
 
 def encode(fields: dict[str, Any], number: int) -> bytes:
@@ -135,7 +176,7 @@ def header_fields(
         if is_measured
         else {"version": FIT if is_fit else SCALAR}
     )
-    return {"format": FORMAT, **kind, "x0": x0.tolist(), "names": names, **problem}
+    return {"format": FORMAT, **kind, "x0": x0.tolist(), "names": names, **problem, "asks": True}
 
 
 def is_fit(header: dict[str, Any]) -> bool:
@@ -143,16 +184,30 @@ def is_fit(header: dict[str, Any]) -> bool:
     return bool(header["version"] == FIT or header.get("fit"))
 
 
-def record_fields(record: Record, outputs: Outputs | None) -> dict[str, Any]:
-    """Return the fields of an evaluation. JSON has no NaN or infinity, so those are strings."""
+def record_fields(
+    record: Record, outputs: Outputs | None, positions: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the fields of an evaluation. JSON has no NaN or infinity, so those are strings.
+
+    `positions` has those that were last written for each table, which are not written again.
+    """
     entry = {name: _plain(value) for name, value in record.entry._asdict().items()}
     if (reading := entry.pop("outputs")) is not None:
         entry["outputs"] = {label: _plain(each) for label, each in reading.items()}
     if entry.pop("row") is not None and outputs is not None and outputs.layout is not None:
-        entry["residuals"] = _pack(outputs[record.entry.row])
+        entry["residuals"] = pack(outputs[record.entry.row])
         entry |= outputs.layout.to_json()
+    for key, table in (record.tables or {}).items():
+        is_same = key in positions and positions[key] == table["along"]
+        entry.setdefault("tables", {})[key] = {"values": table["values"]} if is_same else table
+        positions[key] = table["along"]
     place = {"batch": record.batch, "slot": record.slot}
-    return {"type": "evaluation", "x": record.x.tolist(), **entry, **place}
+    return {
+        "type": "evaluation" if record.batch else "reused",
+        "x": record.x.tolist(),
+        **entry,
+        **place,
+    }
 
 
 def _plain(value: Any) -> Any:
@@ -178,24 +233,24 @@ def weights_fields(misfit: Misfit, lower: Vector, upper: Vector) -> dict[str, An
         "loss": misfit.loss.name,
         "f_scale": misfit.loss.f_scale,
         "absolute_sigma": misfit.absolute_sigma,
-        "lower": _pack(lower),
-        "upper": _pack(upper),
+        "lower": pack(lower),
+        "upper": pack(upper),
     }
 
 
 def _sigma_field(sigma: Sigma | None) -> Any:
     if sigma is None:
         return {ESTIMATE: True}
-    return {"matrix": _pack(sigma.values)} if sigma.is_square else _pack(sigma.values)
+    return {"matrix": pack(sigma.values)} if sigma.is_square else pack(sigma.values)
 
 
 def _read_sigma(given: Any) -> Any:
     if not isinstance(given, dict):
-        return given and _unpack(given)
+        return given and unpack(given)
     if "series" in given:
         return {name: _read_sigma(each) for name, each in given["series"].items()}
     if "matrix" in given:
-        return (flat := _unpack(given["matrix"])).reshape(math.isqrt(len(flat)), -1)
+        return (flat := unpack(given["matrix"])).reshape(math.isqrt(len(flat)), -1)
     return ESTIMATE
 
 
@@ -212,13 +267,16 @@ def read_weights(fields: dict[str, Any], series: Layout | None) -> tuple[Misfit,
         series,
     )
     misfit.loss.name = fields["loss"] if is_named else "unknown"
-    return misfit, _unpack(fields["lower"]), _unpack(fields["upper"])
+    return misfit, unpack(fields["lower"]), unpack(fields["upper"])
 
 
-def restart_fields(start: tuple[Vector, float] | None) -> dict[str, Any]:
-    """Return the fields of the line that opens a new segment."""
-    x, fun = (None, None) if start is None else (start[0].tolist(), start[1])
-    return {"type": "restart", "x": x, "fun": fun}
+def restart_fields(
+    best: tuple[Vector, float] | None, precedent: dict[str, Any], reused: int, sources: list[str]
+) -> dict[str, Any]:
+    """Return the fields of the line that opens a segment, after so many `reused` lines."""
+    x, fun = (None, None) if best is None else (best[0].tolist(), best[1])
+    fields = {"type": "restart", "x": x, "fun": fun, "precedent": precedent}
+    return fields | ({"reused": reused, "sources": sources} if sources else {})
 
 
 def end_fields(result: Any, data: Any) -> dict[str, Any]:
@@ -243,10 +301,10 @@ def fit_fields(
     if posterior is not None:
         fields["posterior"] = posterior.to_json()
     if jacobian is not None:
-        fields |= {"jac": _pack(jacobian.matrix), "jac_error": _pack(jacobian.error)}
+        fields |= {"jac": pack(jacobian.matrix), "jac_error": pack(jacobian.error)}
         fields["jac_at_solution"] = jacobian.at_solution
         if jacobian.normals is not None:
-            fields["normals"] = _pack(jacobian.normals)
+            fields["normals"] = pack(jacobian.normals)
     return fields
 
 
@@ -254,23 +312,25 @@ def read_jacobian(end: dict[str, Any]) -> Jacobian | None:
     """Return the Jacobian on an end line, if it has one."""
     if "jac" not in end:
         return None
-    error = _unpack(end["jac_error"]).reshape(-1, len(end["x"]))
-    matrix = _unpack(end["jac"]).reshape(-1, len(error))
-    normals = _unpack(end["normals"]).reshape(-1, len(error)) if "normals" in end else None
+    error = unpack(end["jac_error"]).reshape(-1, len(end["x"]))
+    matrix = unpack(end["jac"]).reshape(-1, len(error))
+    normals = unpack(end["normals"]).reshape(-1, len(error)) if "normals" in end else None
     return Jacobian(matrix, error, end["jac_at_solution"], normals)
 
 
-def _pack(numbers: Vector) -> str:
+def pack(numbers: Vector) -> str:
+    """Return numbers as text, to the last bit."""
     return base64.b64encode(numbers.astype("<f8").tobytes()).decode()
 
 
-def _unpack(text: str) -> Vector:
+def unpack(text: str) -> Vector:
+    """Undo `pack`."""
     return np.frombuffer(base64.b64decode(text), "<f8").astype(np.float64)
 
 
-def parse(file: BinaryIO, size: int, path: str) -> Contents:
+def parse(file: BinaryIO, size: int, path: str, *, tables: bool = False) -> Contents:
     """Read the first `size` bytes of a journal, a line at a time, or raise `JournalError`."""
-    contents, size = Contents(), _without_nuls(file, size)
+    contents, size = Contents(keeps_tables=tables), _without_nuls(file, size)
     file.seek(0)
     head = file.read(min(size, len(codecs.BOM_UTF8 + _MAGIC)))
     text = head.removeprefix(codecs.BOM_UTF8)
@@ -344,22 +404,47 @@ def _read_line(line: bytes, contents: Contents) -> None:
         contents.weights = {name: fields[name] for name in fields.keys() - {"line", "crc"}}
     elif fields["type"] == "setting":
         contents.setting = {name: fields[name] for name in fields.keys() - {"type", "line", "crc"}}
+    elif fields["type"] == "verified":
+        contents.header |= {name: fields[name] for name in fields.keys() - {"type", "line", "crc"}}
+    elif fields["type"] == "asked":
+        contents.asked = np.array(fields["x"], float)
     elif fields["type"] == "evaluation":
-        for name in ("fun", "duration"):
-            fields[name] = float(fields[name])
-        fields["row"] = None
-        if contents.outputs is not None and "residuals" in fields:
-            fields["row"] = contents.outputs.add(_unpack(fields["residuals"]))
-            if contents.outputs.layout is None:
-                contents.outputs.layout = Layout.from_json(fields, contents.outputs.size or 0)
-        if (reading := fields.setdefault("outputs", None)) is not None:
-            for label, each in reading.items():
-                reading[label] = np.array(each, float) if isinstance(each, list) else float(each)
-        entry = Entry(*(fields[name] for name in Entry._fields))
-        record = Record(fields["batch"], fields["slot"], contents.point(fields["x"]), entry)
-        contents.segments[-1].records.append(record)
+        contents.segments[-1].records.append(_read_record(fields, contents))
+        contents.asked = None if contents.asked is None else contents.asked[:0]
+    elif fields["type"] == "reused":
+        contents._waiting.append(_read_record(fields, contents))
     elif fields["type"] == "restart":
-        start = None if fields["x"] is None else (np.array(fields["x"]), fields["fun"])
-        contents.segments.append(Segment(start))
+        # Any before these are the remains of a write that was cut short.
+        reused = contents._waiting[len(contents._waiting) - fields.get("reused", 0) :]
+        contents.segments.append(Segment(fields.get("precedent"), reused))
+        contents.sources.update(fields.get("sources", ()))
+        contents._waiting = []
+        if "precedent" in fields:
+            contents.earlier_end = None
     elif fields["type"] == "end":
-        contents.end = fields
+        contents.end, before = fields, contents.earlier_end
+        if before is None or is_converged(fields) or not is_converged(before.fields):
+            contents.earlier_end = End(fields, contents.weights, contents.setting)
+
+
+def is_converged(end: dict[str, Any]) -> bool:
+    """Say whether an end line is that of a run that converged."""
+    return end.get("status") == Status.CONVERGED.name
+
+
+def _read_record(fields: dict[str, Any], contents: Contents) -> Record:
+    for name in ("fun", "duration"):
+        fields[name] = float(fields[name])
+    fields["row"] = None
+    if contents.outputs is not None and "residuals" in fields:
+        fields["row"] = contents.outputs.add(unpack(fields["residuals"]))
+        if contents.outputs.layout is None:
+            contents.outputs.layout = Layout.from_json(fields, contents.outputs.size or 0)
+    if (reading := fields.setdefault("outputs", None)) is not None:
+        for label, each in reading.items():
+            reading[label] = np.array(each, float) if isinstance(each, list) else float(each)
+    tables = fields.get("tables") if contents.keeps_tables else None
+    for key, table in (tables or {}).items():
+        contents._positions[key] = table.setdefault("along", contents._positions.get(key))
+    entry = Entry(*(fields[name] for name in Entry._fields))
+    return Record(fields["batch"], fields["slot"], contents.point(fields["x"]), entry, tables)

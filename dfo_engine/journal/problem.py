@@ -1,7 +1,7 @@
 """Telling, without spending an evaluation, whether a journal belongs to this problem.
 
 What proves a difference is refused. What may be a harmless edit, such as a renamed function or a
-mended script, gets a warning.
+mended script, is named, and one evaluation then settles it.
 """
 
 import contextlib
@@ -10,6 +10,7 @@ import functools
 import inspect
 import numbers
 import os
+import re
 import sys
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -19,9 +20,10 @@ from typing import Any
 
 import numpy as np
 
-from dfo_engine._warn import warn
+from dfo_engine._outcome import Tables
+from dfo_engine._types import Vector
 from dfo_engine.journal.fingerprint import CODE, OF_LIMITS, Digest, as_numbers, fingerprint, summary
-from dfo_engine.journal.lines import MEASURED, JournalError, is_fit
+from dfo_engine.journal.lines import MEASURED, Contents, OtherProblem, is_fit
 
 # Data that another BLAS computed differ by less than this, relative to their sum of magnitudes.
 _ROUNDING = 1e-12
@@ -29,6 +31,8 @@ _ROUNDING = 1e-12
 _MAX_ARRAYS, _MAX_DEPTH = 100, 4
 # The label under which an objective's `fingerprints()` has the measurements that it fits.
 _MEASUREMENTS = "compare"
+# How the label begins of the part that stands for the whole of such an objective.
+_COMMAND = "the command "
 
 
 class Problem:
@@ -39,13 +43,13 @@ class Problem:
         fun: Callable[..., Any] | None = None,
         args: tuple[Any, ...] = (),
         named: bool = False,
-        *,
-        is_verified: bool = False,
     ) -> None:
         self._fun, self._args, self._named = fun, args, named
         self._roots = {"fun": fun} | {f"args[{k}]": value for k, value in enumerate(args)}
-        #: Whether an evaluation will test the journal, so that a doubt need not refuse it.
-        self.is_verified = is_verified
+        #: Whether the run can evaluate a point by itself.
+        self.can_evaluate = fun is not None
+        #: What gives a program's residuals from the tables that an earlier run recorded.
+        self.reread: Callable[[Tables], Vector] | None = getattr(fun, "_recorded_residuals", None)
         self._of_constraints: dict[str, Any] = {}
         self._parts: dict[str, Digest] = {}
 
@@ -103,78 +107,68 @@ def _describe(fun: Callable[..., Any], args: tuple[Any, ...], has_names: bool) -
     return {"objective": name, "code": code, "data": _summaries(args, bound)}
 
 
-def check_problem(
-    path: str,
-    header: dict[str, Any],
-    end: dict[str, Any] | None,
-    unsteady: Collection[str],
-    new: dict[str, Any],
-    is_verified: bool,
-) -> None:
-    """Compare the `new` header with a journal's own, and raise or warn if they differ."""
+def require_same_problem(path: str, old: Contents, new: dict[str, Any]) -> None:
+    """Raise unless a run with the `new` header may go on where the `old` journal ends."""
+    header, other = old.header or {}, f"The journal {path} is another problem's:"
+    reuse = "give journal another path, and this one as reuse"
     if is_fit(header) != is_fit(new):
         call = "least_squares" if is_fit(header) else "minimize"
-        raise JournalError(
-            f"The journal {path} is another problem's: {call} wrote it. Resume with {call}, or "
-            "give journal another path."
+        raise OtherProblem(
+            f"{other} {call} wrote it. Resume with {call}, or give journal another path."
         )
     if header["version"] != new["version"]:
-        raise JournalError(
-            f"The journal {path} is another problem's: it was written "
-            f"{'with' if header['version'] == MEASURED else 'without'} outputs, output_bounds or "
-            "nonlinear constraints. Give journal another path."
+        raise OtherProblem(
+            f"{other} it was written {'with' if header['version'] == MEASURED else 'without'} "
+            f"outputs, output_bounds or nonlinear constraints. To build on its runs, {reuse}."
         )
     for key in ("x0", "names"):
         if None not in (header[key], new[key]) and header[key] != new[key]:
-            raise JournalError(
-                f"The journal {path} is another problem's: it has {key}={header[key]}, not "
-                f"{new[key]}. Use the same {key} to resume, or give journal another path."
+            raise OtherProblem(
+                f"{other} it has {key}={header[key]}, not {new[key]}. Use the same {key} to "
+                f"resume, or {reuse}."
             )
+    if (changed := _changed_numbers(old, new)) and changed[0].startswith("args["):
+        raise OtherProblem(
+            f"{other} {changed[0]} held other numbers. Give journal another path, and if the "
+            "values of fun do not depend on this change, this one as reuse."
+        )
+    if _MEASUREMENTS in _edited(header, new, old.unsteady):
+        raise OtherProblem(
+            f"{other} it was written before a change to the measurements, or to how they are "
+            f"compared. To build on its runs, {reuse}."
+        )
+
+
+def find_change(old: Contents, new: dict[str, Any]) -> str:
+    """Return the words that follow "The journal was written", if its objective seems another."""
+    header = old.header or {}
+    edited = [each for each in _edited(header, new, old.unsteady) if each != _MEASUREMENTS]
+    named = [each.removesuffix(OF_LIMITS) for each in edited if not each.startswith(_COMMAND)]
+    objectives = header["objective"], new["objective"]
+    is_other = None not in objectives and objectives[0] != objectives[1]
+    old_code, new_code = ((fields.get("code") or "").partition(":") for fields in (header, new))
+    if is_other and all(each.startswith("CommandObjective(") for each in objectives):
+        before, now = (re.sub(r"inputs='\w+'", "", each) for each in objectives)
+        named = named or ["a template, a script or env" if before == now else "the command"]
+    elif is_other:
+        return "for the objective {}, not {}".format(*objectives)
+    elif changed := _changed_numbers(old, new):
+        return f"when the objective's {changed[0]} held other numbers"
+    elif old_code[0] == new_code[0] and old_code != new_code:  # bytecode of one Python compares
+        return "before a change to the code of fun or to the text in args"
+    if not (named := named or edited):
+        return ""
+    return f"before a change to {', '.join(named[:3])}" + " and more" * (len(named) > 3)
+
+
+def _changed_numbers(old: Contents, new: dict[str, Any]) -> list[str]:
     # An objective may write to its own data, so their state at the last end is as good.
-    before, after = header.get("data") or {}, (end or {}).get("data") or {}
-    changed = [
+    before, after = (old.header or {}).get("data") or {}, (old.end or {}).get("data") or {}
+    return [
         name
         for name, now in (new["data"] or {}).items()
-        if name in before and not any(_close(now, old.get(name)) for old in (before, after))
+        if name in before and not any(_close(now, each.get(name)) for each in (before, after))
     ]
-    if changed and changed[0].startswith("args["):
-        raise JournalError(
-            f"The journal {path} is another problem's: {changed[0]} held other numbers. Give "
-            "journal another path. If the values of fun do not depend on this change, resume "
-            "with lambda x: fun(x, *args) as the objective."
-        )
-    edited = _edited(header, new, unsteady)
-    if _MEASUREMENTS in edited:
-        raise JournalError(
-            f"The journal {path} is another problem's: it was written before a change to the "
-            "measurements, or to how they are compared. Give journal another path."
-        )
-    # An edit there is most often a new limit, under which the recorded values would be wrong.
-    if not is_verified and (limits := [label for label in edited if label.endswith(OF_LIMITS)]):
-        raise JournalError(
-            f"The journal {path} was written before a change to "
-            f"{limits[0].removesuffix(OF_LIMITS)}, on which its values of the constraints rest. "
-            "Give journal another path, or if they are still right, pass verify_journal=True. "
-            "Limits may change freely as bounds on outputs, or as lb and ub."
-        )
-    old_code, new_code = ((fields.get("code") or "").partition(":") for fields in (header, new))
-    if None not in (header["objective"], new["objective"]) and (
-        header["objective"] != new["objective"]
-    ):
-        doubt = f"for the objective {header['objective']}, not {new['objective']}"
-    elif changed:
-        doubt = f"when the objective's {changed[0]} held other numbers"
-    elif old_code[0] == new_code[0] and old_code != new_code:  # bytecode of one Python compares
-        doubt = "before a change to the code of fun or to the text in args"
-    elif edited:
-        doubt = f"before a change to {', '.join(edited[:3])}" + " and more" * (len(edited) > 3)
-    else:
-        return
-    warn(
-        f"The journal {path} was written {doubt}. Its values are reused; if the problem has "
-        "changed, they are wrong, so give journal another path. verify_journal spends one "
-        "evaluation to find out."
-    )
 
 
 def _edited(header: dict[str, Any], new: dict[str, Any], unsteady: Collection[str]) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.fit.losses import Loss
+from dfo_engine.methods.earlier import Earlier
 from dfo_engine.methods.limits import Limits
 from dfo_engine.methods.training_set import TrainingSet
 
@@ -59,6 +60,8 @@ class Context:
     limits: Limits | None = None
     #: The name of each variable, for messages.
     names: Sequence[str] = ()
+    #: The evaluations of earlier runs, if the method goes on from one of them; otherwise None.
+    earlier: Earlier | None = None
     #: What `report` calls, or None if nobody listens.
     listener: Callable[[str, Mapping[str, object]], None] | None = None
 
@@ -76,6 +79,8 @@ class Context:
     jacobian: Matrix | None = None
     #: An ``(n, n)`` matrix whose product with a step is as long as the error in `jacobian`'s.
     jacobian_error: Matrix | None = None
+    #: With a `solution`, the distance along each variable over which the residuals stay straight.
+    units: Vector | None = None
 
     def report(self, event: str, **facts: object) -> None:
         """Say what an iteration did, for the debug log: ``report("step", radius=0.5)``."""

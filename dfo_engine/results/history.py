@@ -35,7 +35,7 @@ class Entry(NamedTuple):
         cls, outcome: Outcome, round: int, purpose: str, time: float, row: int | None
     ) -> "Entry":
         """Drop the exception and traceback, which would keep the objective's frames alive."""
-        value, kind, duration, reason, _, _, outputs = outcome
+        value, kind, duration, reason, _, _, outputs, _ = outcome
         fields = (value, round, purpose, kind, reason, duration, time, row, outputs)
         return tuple.__new__(cls, fields)
 
@@ -123,7 +123,7 @@ class History:
 
     @cached_property
     def round(self) -> NDArray[np.int_]:
-        """The parallel round, counted from 1."""
+        """The parallel round, counted from 1; 0 for an evaluation that came through ``reuse``."""
         return self._column("round", int)
 
     @cached_property

@@ -40,10 +40,17 @@ class Ledger:
         self.feasible = True
         self.rounds = 0
         self.failed = 0
+        #: How many entries came from the journals of other runs. They have the round 0.
+        self.reused = 0
         #: How many of the latest evaluations failed without a success between them.
         self.streak = 0
         #: The places of the successes that may be the best.
         self._eligible: list[int] = []
+
+    @property
+    def nfev(self) -> int:
+        """How many evaluations the run itself has made."""
+        return len(self.entries) - self.reused
 
     def add(self, points: Matrix, entries: Sequence[Entry], *, eligible: bool = True) -> None:
         """Append evaluations; those that are not `eligible` cannot become the best."""
@@ -53,6 +60,7 @@ class Ledger:
                 self.balance(first)
             entries = list(map(self.rescored, points, entries))
         for row, entry in enumerate(entries):
+            self.reused += not entry.round
             if entry.outcome != "ok":
                 self.failed += 1
                 self.streak += 1
@@ -133,7 +141,7 @@ class Ledger:
             values["params"] = dict(zip(self.names, self.best_x.tolist(), strict=True))
         return Result(
             **values,
-            nfev=len(self.entries),
+            nfev=self.nfev,
             nit=nit,
             n_rounds=self.rounds,
             n_failed=self.failed,
@@ -147,6 +155,7 @@ class Ledger:
             success=status in (Status.CONVERGED, Status.TARGET_REACHED),
             status=status,
             **self.progress(nit),
+            n_reused=self.reused,
             **more,
             history=self._history(),
         )

@@ -91,7 +91,6 @@ def plain(record: dict[str, Any]) -> dict[str, Any]:
 def first_value(result: Any) -> float:
     """Return the value at the start; with several, at that of the search that did best."""
     history = result.history
-    is_start = history.purpose == "start"
-    if result.get("minima"):
-        is_start = (history.x == result.minima[0].x0).all(axis=1)
-    return float(next(iter(history.fun[is_start]), math.nan))
+    x0 = result.minima[0].x0 if result.get("minima") else result.get("x0", math.nan)
+    at_x0, starts = (history.x == x0).all(axis=1), history.purpose == "start"
+    return float(next(iter([*history.fun[at_x0], *history.fun[starts][::-1]]), math.nan))

@@ -24,6 +24,7 @@ class Result(OptimizeResult):
             has_more = not names or (isinstance(self.outputs, dict) and self.outputs.keys() - names)
             hidden += ("active", "feasible") + ("outputs",) * (not has_more)
             hidden += () if self.constraints else ("constraints", "maxcv")
+        hidden += ("n_reused",) * (not self.get("n_reused"))
         shown = {k: value for k, value in self.items() if value is not None and k not in hidden}
         return [(key, _show(value)) for key, value in shown.items()]
 

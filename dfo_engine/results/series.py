@@ -36,6 +36,11 @@ class Series(NamedTuple):
         with np.errstate(over="ignore"):
             return self.data * np.exp(residuals) if self.log else self.data + residuals
 
+    def residuals(self, simulated: Vector) -> Vector:
+        """Undo `simulated`."""
+        with np.errstate(all="ignore"):
+            return np.log(simulated / self.data) if self.log else simulated - self.data
+
     def to_json(self) -> dict[str, Any]:
         """Return the fields, with lists for arrays."""
         fields = self._asdict()

@@ -64,3 +64,36 @@ def jacobian(
         normals = np.zeros((len(context.limits.normals), len(free)))
         normals[:, free] = context.limits.normals * slopes
     return Jacobian(matrix, error, has_solution(ending, ledger, context), normals)
+
+
+def units(ledger: Ledger, space: SearchSpace, context: Context) -> dict[str, Any]:
+    """Return the field of a journal's end that has a fit's units; 0 for a fixed variable."""
+    if context.units is None:
+        return {}
+    lengths = np.zeros(len(space.free))
+    lengths[space.free] = context.units / space.slopes(ledger.best_x)
+    return {"units": np.nan_to_num(lengths, posinf=0).tolist()}
+
+
+def restore(
+    end: dict[str, Any], found: Jacobian | None, factor: float, space: SearchSpace, context: Context
+) -> None:
+    """Leave a context as the method did that came to a journal's `end`, and had `found` there.
+
+    The weights of the residuals have grown by a `factor` since.
+    """
+    x, free, limits = np.array(end["x"]), space.free, context.limits
+    slopes, context.solution = space.slopes(x), space.to_method(x)
+    context.noise = end.get("noise") and end["noise"] * factor
+    if "x_model" in end:
+        context.estimate = space.to_method(np.array(end["x_model"])), end["fun_model"]
+    if "units" in end:
+        context.units = np.array(end["units"])[free] * slopes
+    if limits is not None and "tolerance" in end:
+        limits.tolerance, limits.active = np.array(end["tolerance"]), np.array(end["active"], bool)
+    if found is not None:
+        context.jacobian = factor * found.matrix[:, free] / slopes
+        error = np.linalg.qr(found.error[:, free]).R
+        context.jacobian_error = factor * error / slopes
+        if limits is not None and found.normals is not None:
+            limits.normals = found.normals[:, free] / slopes

@@ -162,6 +162,12 @@ class Runner:
             other._built_in, other._auto, other._surrogate = True, True, None
         return other
 
+    def centred(self, x: Vector, workers: int | None = None) -> "Runner":
+        """Return a runner, yet to `start`, whose variables map back to the user's `x` exactly."""
+        other, space = copy.copy(self), copy.copy(self.space)
+        space.x0, other.space, other._workers = x, space, workers or self._workers
+        return other
+
     def close(self) -> None:
         """End the method's generator."""
         self._steps.close()

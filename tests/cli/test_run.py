@@ -78,14 +78,14 @@ def test_the_timeout_kills_a_hanging_simulator(cli, study):
     assert not any(map(running, lines(path, "hanging")))
 
 
-def test_another_problems_journal_is_refused_untouched(cli, study):
+def test_another_problems_journal_is_set_aside_untouched(cli, study):
     path = study("max_evals = 1")
     cli("run", path)
     before = path.with_suffix(".jsonl").read_bytes()
-    path.write_text(path.read_text().replace("beta", "gamma"))
+    path.write_text(path.read_text().replace("beta", "gamma").replace("alpha", "delta"))
     result = cli("run", path)
-    assert result.code == 2 and "fit.jsonl" in result.err
-    assert path.with_suffix(".jsonl").read_bytes() == before
+    assert result.code == 3 and "None of its runs is used" in result.err
+    assert path.with_name("fit.1.jsonl").read_bytes() == before
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,9 @@ def test_a_run_that_is_cut_short_pays_for_nothing_twice(solve):
     assert solve(first).status == Status.INTERRUPTED
     with pytest.warns(RuntimeWarning, match="fun.interrupt_at"):
         result = solve(second)
-    assert first.calls + second.calls == result.history.x.tolist() and result.x.tolist() == [2, 2]
+    check, *new = second.calls
+    assert first.calls + new == result.history.x.tolist() and check in first.calls
+    assert result.x.tolist() == [2, 2]
 
 
 def test_other_limits_judge_the_recorded_outputs_anew(solve, path):
@@ -46,13 +48,11 @@ def test_other_limits_judge_the_recorded_outputs_anew(solve, path):
     assert load_journal(path).constraints == result.constraints
 
 
-def test_a_restart_begins_at_the_best_point_within_new_linear_constraints(solve, visit):
+def test_a_restart_begins_at_the_answer_as_new_linear_constraints_allow_it(solve, visit):
     solve(Beam())
-    method = visit([[3, 2.5]])
-    with pytest.warns(RuntimeWarning, match="carries on from the best"):
-        result = solve(fun := Beam(), method, constraints=LinearConstraint([1, 1], 4.5))
-    assert method.seen[0].tolist() == [[6, 4]] and fun.calls == [[3, 2.5]]
-    assert result.x.tolist() == [2, 3] and result.history.maxcv[3] == 0.5
+    result = solve(fun := Beam(), visit([[3, 2.5]]), constraints=LinearConstraint([1, 1], 4.5))
+    np.testing.assert_allclose(fun.calls, [[2.25, 2.25], [3, 2.5]])
+    assert result.x.tolist() == fun.calls[0] and result.history.maxcv[3] == 0.5
 
 
 @pytest.mark.parametrize("wrong", [{"stress": [(0, 6)] * 3}, {"strss": (0, 6)}])
@@ -70,13 +70,11 @@ def test_an_edited_constraint_is_refused_unless_an_evaluation_shows_it_to_be_har
         return {"type": "ineq", "fun": lambda x: x[0] - least}
 
     solve(Beam(), constraints=above(3.0))
-    with pytest.raises(JournalError, match="before a change to least"):
+    with pytest.raises(JournalError, match=r"change to least.*constraints\[0\] was 0 and is now 2"):
         solve(Beam(), constraints=above(1.0))
-    with pytest.warns(RuntimeWarning, match="before a change"):
-        with pytest.raises(JournalError, match=r"constraints\[0\] was 0 and is now 2"):
-            solve(Beam(), constraints=above(1.0), verify_journal=True)
+    with pytest.warns(RuntimeWarning, match="before a change.*gives the same values"):
         same = NonlinearConstraint(lambda x: -3 + x[0], -1, np.inf)
-        assert solve(Beam(), constraints=same, verify_journal=True).x.tolist() == [2, 2]
+        assert solve(Beam(), constraints=same).x.tolist() == [2, 2]
 
 
 def test_only_runs_with_outputs_write_format_3(path, visit):

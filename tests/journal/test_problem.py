@@ -99,16 +99,31 @@ class Model:
         (misfit, np.linalg.norm, "for the objective misfit, not"),
         (lambda x: x @ x + 1, lambda x: x @ x - 1, "change to the code of fun"),
         (lambda x: x @ x + 1.5, lambda x: x @ x + 2.5, "change to the code of fun"),
-        (closure(1.0), closure(2.0), "centre held other numbers"),
+        (closure(1.0), closure(3.0), "centre held other numbers"),
+    ],
+)
+def test_an_objective_that_gives_other_values_is_refused(old, new, message, run, path):
+    run(old)
+    before = path.read_bytes()
+    with pytest.raises(JournalError, match=f"{message}.*another problem's: at its best point"):
+        run(new)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (misfit, lambda x: x @ x, "for the objective misfit, not"),
         (Model(DATA), Model(-DATA), "data held other numbers"),
         (*(functools.partial(misfit, data=d) for d in (DATA, -DATA)), "data] held other numbers"),
     ],
 )
-def test_an_objective_that_may_have_changed_resumes_with_a_warning(old, new, message, run):
+def test_an_objective_that_gives_the_same_values_resumes_with_one_note(old, new, message, run):
     first = run(old)
     with pytest.warns(RuntimeWarning, match=message):
         second = run(new)
     assert second.nfev == 2 and second.history.fun[0] == first.fun
+    assert run(new).nfev == 3
 
 
 def test_other_text_in_args_gets_a_warning(run):
@@ -129,13 +144,13 @@ def test_a_journal_passes_between_minimize_and_an_optimizer(run, path):
     assert run(misfit, DATA).nfev == by_hand.result().nfev > 1
 
 
-def test_an_edited_command_warns_and_other_names_are_refused(run):
+def test_an_edited_command_and_other_names_are_refused(run):
     def command(power, names="ab"):
         code = f"print({{{names[0]}}} ** {power} + {{{names[1]}}})"
         return CommandObjective([sys.executable, "-S", "-c", code], names=list(names))
 
-    run(command(2))
-    with pytest.warns(RuntimeWarning, match=r"\*\* 2.*not.*\*\* 4"):
-        run(command(4))
+    run(command(2), x0=(2.0, 2.0))
+    with pytest.raises(JournalError, match=r"change to the command.*gave 6\.0 and now gives 18"):
+        run(command(4), x0=(2.0, 2.0))
     with pytest.raises(JournalError, match="names="):
-        run(command(2, "ba"))
+        run(command(2, "ba"), x0=(2.0, 2.0))

@@ -109,7 +109,8 @@ def test_a_run_killed_in_mid_batch_resumes_exactly(path, valley, assert_same_run
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
     assert_same_run(resumed, minimize(valley(), X0, **options))
-    assert len(fun.calls) == 36 and not set(fun.calls) & set(map(tuple, running.history.x))
+    assert len(fun.calls) == 1 + 36  # the check, and what was missing
+    assert not set(fun.calls[1:]) & set(map(tuple, running.history.x))
 
 
 CHANGES = [
@@ -287,4 +288,4 @@ def test_ctrl_c_releases_the_journal_for_a_resume(path, valley, assert_same_run)
     with pytest.warns(RuntimeWarning, match="change to fun.interrupt_at"):
         resumed = minimize(fun, X0, journal=path, max_evals=12)
     assert_same_run(resumed, minimize(rosen, X0, max_evals=12))
-    assert len(fun.calls) == 12
+    assert len(fun.calls) == 12 + 1  # with the check

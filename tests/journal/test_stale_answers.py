@@ -53,7 +53,7 @@ EDITS = {
     ),
     "options": (
         "import argparse\no = argparse.Namespace(budget=@, t=@)\ndef f(x): return x[0] - o.t",
-        r"o.t\. ",
+        "o.t, and",
     ),
     "module": (
         "m = type(sys)('model')\nexec('def t(): return @', vars(m))\nf = lambda x: x[0] - m.t()",
@@ -84,14 +84,42 @@ def defined(source, value):
 
 
 @pytest.mark.parametrize(("source", "part"), EDITS.values(), ids=EDITS)
-def test_an_edit_is_named_each_time(source, part, path, monkeypatch):
+def test_an_edit_is_named_and_refused(source, part, path, monkeypatch):
     monkeypatch.chdir(path.parent)
-    warnings.filterwarnings("ignore", ".*looks like a penalty")  # the edit makes a cliff
     for budget in (1, 2):
         minimize(defined(source, 3), X0, journal=path, max_evals=budget)
-    for budget in (3, 4):
-        with pytest.warns(RuntimeWarning, match=f"before a change to {part}"):
-            minimize(defined(source, 5), X0, journal=path, max_evals=budget)
+    before = path.read_bytes()
+    with pytest.raises(JournalError, match=f"before a change to {part}"):
+        minimize(defined(source, 5), X0, journal=path)
+    assert path.read_bytes() == before
+
+
+def simulator(solve, shift, noise, calls):
+    rng, times = np.random.default_rng(len(calls)), np.linspace(0, 1, 12)
+
+    def fun(x):
+        calls.append(x)
+        residuals = x[0] * np.exp(-x[1] * times) - 2 + times + shift
+        values = residuals if solve is least_squares else residuals @ residuals
+        return values + noise * rng.normal(size=np.shape(values))
+
+    return fun
+
+
+@pytest.mark.parametrize("solve", [minimize, least_squares])
+@pytest.mark.parametrize("noise", [0.0, 1e-4])
+@pytest.mark.parametrize("budget", [2, 12, None], ids=["barely begun", "unfinished", "converged"])
+def test_the_check_tells_a_harmless_edit_from_a_real_one(solve, noise, budget, path):
+    calls, options = [], {"journal": path, "max_evals": budget}
+    first = solve(simulator(solve, 0.0, noise, calls), X0, **options)
+    with pytest.raises(JournalError, match="shift held other numbers"):
+        solve(simulator(solve, 0.1, noise, calls), X0, **options)
+    spent = len(calls) - first.nfev
+    assert spent == 1 if budget is None or (budget > 2 and not noise) else spent <= 4
+    with pytest.warns(RuntimeWarning, match="shift held other numbers, but") as notes:
+        again = solve(simulator(solve, 1e-300, noise, calls), X0, **options)
+    assert len(notes) == 1 and "\n" not in str(notes[0].message)
+    assert again.nfev == first.nfev and (again.x == first.x).all()
 
 
 BUSY = """

@@ -11,6 +11,7 @@ from numpy.linalg import norm
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps
+from dfo_engine.methods.earlier import Earlier
 from dfo_engine.methods.trust.estimation.modeller import Modeller
 from dfo_engine.methods.trust.estimation.noise import measure_noise
 from dfo_engine.methods.trust.estimation.stencil import differences, freedom, plan
@@ -19,7 +20,7 @@ from dfo_engine.methods.trust.points import Point, place
 from dfo_engine.methods.trust.review import Review
 from dfo_engine.methods.trust.safeguards.edges import Edge
 from dfo_engine.methods.trust.safeguards.restoration import finish
-from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, OUTLIER, SHORT, State
+from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, OUTLIER, SHORT, WIDE, State
 from dfo_engine.methods.trust.step.candidates import spread
 from dfo_engine.methods.trust.step.region import GOOD, POOR
 from dfo_engine.methods.trust.step.sqp import PENALTY_FACTOR
@@ -53,6 +54,8 @@ class TrustRegion:
         self._penalty = self._least_penalty = 0.0
         # The points of the iterate's stencil that went out together with it.
         self._nodes: list[Point] = []
+        # Whether they are an earlier run's, whose intervals may not do for a verdict.
+        self._is_recalled = False
 
     def open(self, x: Vector, fx: float | None) -> Steps[None]:
         """Evaluate the start, and on several workers as much as fits beside it."""
@@ -73,6 +76,26 @@ class TrustRegion:
             state.points.extend(point for point in others[len(nodes) :] if not point.failed)
         if context.noise and len(state.merit.low):
             yield from measure_noise(state, state.here)
+
+    def recall(self, earlier: Earlier) -> None:
+        """Take earlier runs as the model's first points, and as the first stencil if they can."""
+        state, x = self._state, self._state.here.x
+        state.scaling.start = earlier.x0
+        nodes: dict[int, Point] = {}
+        for run in map(Point, *earlier.runs):
+            steps = state.frame.steps(run.x)
+            if len(axes := np.flatnonzero(steps)) == 1 and state.is_fit:
+                nodes.setdefault(int(axes[0]), run)
+            elif WIDE * LARGE < norm(steps) < 1 and len(state.points) <= len(x):
+                state.points.appendleft(run)
+        if len(nodes) == len(x) == freedom(x, state.context):
+            self._nodes, self._is_recalled = [nodes[j] for j in range(len(x))], True
+
+    def descend(self) -> Steps[None]:
+        """Take the steps that the latest Jacobian offers."""
+        self._criticality, self._poor = criticality(self._iterate(model=False), self._radius), 0
+        if not self._criticality.is_minimum:
+            yield from self._descend()
 
     def converge(self) -> Steps[Verdict | None]:
         """Descend until no step gains; return None if the iterate runs off to infinity."""
@@ -95,7 +118,9 @@ class TrustRegion:
                 averages = now.noise_limited and not state.is_fit
                 if (yield from self._descend()) or averages or self._rescale():
                     continue
-            if state.held.any():
+            if self._is_recalled:
+                self._is_recalled = False
+            elif state.held.any():
                 state.held[:], due = False, False
             elif radius := (yield from self.edge.cross(self._iterate(edge=False), self._radius)):
                 futile, self._radius = futile * (state.here is now.here), radius
@@ -155,6 +180,7 @@ class TrustRegion:
 
     def _measure(self) -> Steps[None]:
         state, nodes, self._nodes = self._state, self._nodes, []
+        self._is_recalled &= not state.stencils
         reason = "poor steps" if self._poor else "the model offers no further gain"
         reason = "its points have been run" if nodes else reason if state.stencils else "the start"
         state.context.report("jacobian", value=state.here.value, reason=reason)

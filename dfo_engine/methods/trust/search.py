@@ -9,6 +9,7 @@ from dfo_engine._types import Vector
 from dfo_engine.methods.base import Steps
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.loop import TrustRegion
+from dfo_engine.methods.trust.refit import refit
 from dfo_engine.methods.trust.safeguards.curvature import probe_around, probe_curvature
 from dfo_engine.methods.trust.safeguards.plateau import PlateauSearch
 from dfo_engine.methods.trust.state import State
@@ -20,15 +21,27 @@ _RETRIES = 3
 
 def search(state: State, x: Vector, fx: float | None) -> Steps[Ending]:
     """Minimise f or a fit's cost from `x`, within any limits."""
+    context, loop = state.context, TrustRegion(state)
     try:
-        return (yield from _search(state, x, fx))
+        yield from loop.open(x, fx)
+        if context.earlier is not None and context.earlier.solution is not None:
+            given = state.given_noise
+            if (ending := (yield from refit(state, loop, context.earlier.solution))) is not None:
+                return ending
+            context.report("restart")
+            context.noise, here = given, state.here
+            state = State(here.x, context, state.tol)
+            state.open(here)
+            loop = TrustRegion(state)
+        if context.earlier is not None:
+            loop.recall(context.earlier)
+        return (yield from _search(state, loop))
     except LinAlgError:
         return endings.OVERFLOW
 
 
-def _search(state: State, x: Vector, fx: float | None) -> Steps[Ending]:
-    context, loop = state.context, TrustRegion(state)
-    yield from loop.open(x, fx)
+def _search(state: State, loop: TrustRegion) -> Steps[Ending]:
+    context = state.context
     start, retries = state.here, 0
     answer: Verdict | None = None
     plateau: PlateauSearch | None = None

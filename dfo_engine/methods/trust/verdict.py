@@ -190,6 +190,7 @@ class Verdict:
         context, count, stencil = state.context, state.count, self._stencil
         if self.is_fit:
             context.jacobian, context.jacobian_error = stencil.jacobian[:count], stencil.error
+            context.units = now.frame.units
         elif self.noisy:
             context.estimate = x, float(now.outputs[0])
         # Without noise the lowest feasible value of f is the answer, even if it is a difference's.
