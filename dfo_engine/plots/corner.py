@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dfo_engine._types import Vector
-from dfo_engine.plots.drawing import columns_of, plain
+from dfo_engine.plots.drawing import WIDE_RANGE, columns_of, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,8 +23,6 @@ _PANEL, _MOST = 1.6, 12
 _DOTS, _BINS = 2500, 35
 #: The view leaves out this share of the samples on each side.
 _OUTSIDE = 0.001
-#: A logarithmic parameter that spans a smaller factor than this reads better on a linear axis.
-_LOG_RANGE = 10.0
 _ANSWER = "#d55e00"
 
 
@@ -69,7 +67,7 @@ def plot_corner(
     samples, answer = posterior.samples[:, columns].T, fit.x[columns]
     ends, names = posterior.interval()[columns], [plain(fit.history.names[j]) for j in columns]
     views = np.quantile(samples, [_OUTSIDE, 1 - _OUTSIDE], axis=1).T
-    is_log = fit.log[columns] & (views[:, 1] > _LOG_RANGE * views[:, 0])
+    is_log = fit.log[columns] & (views[:, 1] > WIDE_RANGE * views[:, 0])
     grid, last = figure.add_gridspec(len(columns), len(columns)), len(columns) - 1
 
     def panel(row: int, column: int) -> Axes:

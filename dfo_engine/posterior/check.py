@@ -10,6 +10,9 @@ _TOLERANCE, _IN_TAILS = 0.5, 0.1
 _WORST = 2.5
 # The test takes this many more runs than there are parameters.
 _SPARE = 4
+# This share of the samples may have at most this multiple of the greatest variance that was tested,
+# or a variance that is next to none.
+_COVERED, _LESS_SURE, _CERTAIN = 0.98, 2.0, 1e-4
 # Under noise, the emulator's own error in the log density must average out to this for each
 # parameter, which shifts its interval by about as many standard deviations.
 _AVERAGED = 0.25
@@ -23,22 +26,28 @@ class Check:
         self.needed, self._averaged = n + _SPARE, _AVERAGED * np.sqrt(n + 1)
         #: The standard deviation that the simulator's noise gives an energy, once it is measured.
         self.noise: float | None = None
-        self._errors, self._tolerances = np.empty(0), np.empty(0)
+        self._errors, self._tolerances, self._variances = np.empty((3, 0))
 
-    def record(self, true: Vector, predicted: Vector, typical: float) -> None:
-        """Add the energies of a batch; that of the median sample is `typical`."""
+    def record(self, true: Vector, predicted: Vector, variances: Vector, typical: float) -> None:
+        """Add a batch's energies and the emulator's variances; the median energy is `typical`."""
         kept = max(self.needed, len(true))
         fall = np.maximum(np.fmin(true, predicted) - typical, 0)
         self._errors = np.r_[self._errors, np.nan_to_num(true - predicted, nan=np.inf)][-kept:]
         self._tolerances = np.r_[self._tolerances, _TOLERANCE + _IN_TAILS * fall][-kept:]
+        self._variances = np.r_[self._variances, variances][-kept:]
+
+    @property
+    def leniencies(self) -> Vector:
+        """The factor by which each of the latest runs may err more, for lying far in the tails."""
+        return self._tolerances / _TOLERANCE
 
     @property
     def error(self) -> float:
         """The root mean square of the errors."""
         return float(np.sqrt(np.mean(self._errors**2)))
 
-    def doubt(self, variances: Vector) -> str | None:
-        """Return why the emulator is not borne out, given its variances in units of the noise's."""
+    def doubt(self, variances: Vector, nugget: float) -> str | None:
+        """Return why the emulator is not borne out, given its variances at samples and in a run."""
         if len(self._errors) < self.needed:
             return f"only {len(self._errors)} fresh runs have tested the emulator, of {self.needed}"
         noise = self.noise or 0.0
@@ -47,7 +56,12 @@ class Check:
             return (
                 f"the latest fresh runs differ from the emulator by {self.error:.2g} in log density"
             )
-        if noise > _TOLERANCE and not noise * np.sqrt(np.median(variances)) < self._averaged:
+        if np.quantile(variances, _COVERED) > _LESS_SURE * self._variances.max() + _CERTAIN:
+            return "the chains have reached places that are less known than any that were tested"
+        if (
+            noise > _TOLERANCE
+            and not noise * np.sqrt(np.median(variances) / nugget) < self._averaged
+        ):
             return f"the simulator's noise of {noise:.2g} in log density has not averaged out"
         return None
 

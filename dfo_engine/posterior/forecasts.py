@@ -19,20 +19,21 @@ _ROUNDING = 1e-10
 class Forecasts:
     """An emulator of the outputs, in whatever units. One that is ever NaN has no band."""
 
-    def __init__(self, target: Target, needed: int) -> None:
-        self._target, self._needed = target, needed
+    def __init__(self, target: Target) -> None:
+        self._target, self._leniencies = target, np.empty(0)
         #: The true and the predicted outputs of the latest fresh runs.
         self._fresh = np.empty((2, 0, len(target.outputs[0])))
         with np.errstate(all="ignore"):
             self._emulate(None)
 
-    def record(self, runs: Runs) -> None:
-        """Compare fresh runs with the emulator, before it learns them."""
+    def record(self, runs: Runs, leniencies: Vector) -> None:
+        """Compare fresh runs with the emulator before it learns them, as leniently as the check."""
         pair = (
             runs.outputs,
             self._restore(self._emulator.weights(runs.steps) @ self._emulator.basis),
         )
-        self._fresh = np.hstack([self._fresh, pair])[:, -max(self._needed, len(runs.steps)) :]
+        self._fresh = np.hstack([self._fresh, pair])[:, -len(leniencies) :]
+        self._leniencies = leniencies
 
     def learn(self) -> None:
         """Catch up with the target's runs."""
@@ -53,7 +54,7 @@ class Forecasts:
 
     def _errors(self) -> Vector:
         true, predicted = self._transform(self._fresh)
-        return np.sqrt(np.sum((true - predicted) ** 2, axis=0) / max(len(true), 1))
+        return np.sqrt(self._leniencies**-2 @ (true - predicted) ** 2 / max(len(true), 1))
 
     def _emulate(self, earlier: Emulator | None) -> None:
         value, slopes = self._target.outputs

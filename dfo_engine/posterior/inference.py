@@ -61,7 +61,7 @@ class Inference:
             self._walkers = target.scatter(self._rng)
         self._rivals = Rivals(target)
         self._check = Check(len(target.units))
-        self._forecasts = Forecasts(target, self._check.needed)
+        self._forecasts = Forecasts(target)
         self._nfev, self._typical = 0, 0.0
         #: The runs after which poorly emulated outputs no longer keep the posterior going.
         self._patience = np.inf
@@ -149,10 +149,10 @@ class Inference:
         """Return what further runs have yet to settle."""
         target = self._target
         some = chains.samples[:: len(chains.samples) // _CANDIDATES]
-        variances = target.emulator.covariance(some).diagonal() / target.emulator.noise**2
+        variances = target.emulator.covariance(some).diagonal()
         if target.failures.is_hopeless:
             return "nearly all runs near the fit fail"
-        if (doubt := self._check.doubt(variances)) is not None:
+        if (doubt := self._check.doubt(variances, target.emulator.noise**2)) is not None:
             return doubt
         if (sides := target.domain.growing(chains.hot) | self._untested(chains)).any():
             names = self._names(target.domain.indices[sides.any(axis=0)])
@@ -218,8 +218,9 @@ class Inference:
         if is_noise:
             self._check.noise = float(np.std(true - predicted, ddof=1)) if len(true) > 3 else 0.0
         else:
-            self._check.record(true, predicted, self._typical)
-            self._forecasts.record(runs)
+            variances = target.emulator.covariance(runs.steps).diagonal()
+            self._check.record(true, predicted, variances, self._typical)
+            self._forecasts.record(runs, self._check.leniencies)
         target.learn(runs)
         self._forecasts.learn()
 
