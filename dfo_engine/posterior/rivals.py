@@ -17,6 +17,8 @@ _FALL, _OF_BARRIER = 2.0, 0.6
 # A profile that levels off below this rise may turn down again. So many of those get a run, at this
 # multiple of the distance that the chains reach.
 _LOW, _PROBES, _PROBE = 200.0, 2, 5.0
+# A run whose energy rises by more than this is not worth making, and would wreck the emulator.
+_WILD = 1e4
 # Of a heavy region, the nearest part that holds this share is tested, as far runs may be slow.
 _ENOUGH = 0.3
 # One run stands for at most so many nodes of a profile.
@@ -53,10 +55,11 @@ class Rivals:
     def record(self, runs: Runs) -> None:
         """Take the runs of the suspects."""
         self._rounds += 1
-        is_ok = np.isfinite(runs.residuals).all(axis=1)
+        energies = self._target.energy_of(runs)
+        is_ok = energies < self._limits + _WILD  # False for a failure
         self._has_failed[self._sides[~is_ok]] = True
         self._runs = self._runs.joined(Runs(*(part[is_ok] for part in runs)))
-        margins = np.nan_to_num(self._limits - self._target.energy_of(runs), nan=-np.inf)
+        margins = np.nan_to_num(self._limits - energies, nan=-np.inf)
         if margins.max() > 0:
             best = int(margins.argmax())
             self.found = runs.steps[best], self._sides[[best]] % len(self._target.units)
@@ -68,6 +71,8 @@ class Rivals:
         profiles = trace(target, emulator)
         steps = profiles.steps
         is_beyond = np.concatenate([steps < samples.min(axis=0), steps > samples.max(axis=0)], 2)
+        if not np.abs(profiles.energies[0] - target.smooth_energy(steps[0])).max() < _FALL:
+            return samples[:0]  # this emulator is wrong even at the answer
         # Where the way is open to the chains, they judge the probability better than Laplace does.
         is_shut = ~(target.energy(np.vstack(steps)).reshape(len(steps), -1) < chains.ceiling)
         is_beyond = is_beyond.diagonal(0, 1, 2) & np.logical_or.accumulate(is_shut)
@@ -106,14 +111,16 @@ def _suspicious(
     volumes = volumes - np.tile(np.logaddexp(*np.split(within, 2)), 2)
     levelled, level, distances = _levelled(profiles, is_beyond)
     least = np.fmin(np.minimum(rises, _OPTIMISM * rises), levelled)
+    is_beyond = is_beyond & (rises < _WILD)
     expected, possible = (
-        np.nan_to_num(np.exp(volumes - each) * (is_beyond & np.isfinite(rises)))
-        for each in (rises, least)
+        np.nan_to_num(np.exp(volumes - each) * is_beyond) for each in (rises, least)
     )
     barriers = np.maximum.accumulate(np.where(np.isfinite(rises), rises, 0.0))
-    is_dip = is_beyond & (rises < np.minimum(barriers - _FALL, _OF_BARRIER * barriers))
+    is_dip = is_beyond & (
+        rises < np.minimum(barriers - _FALL, np.minimum(_OF_BARRIER * barriers, _LOW))
+    )
     is_heavy = possible.sum(axis=0) > _MATTERS
-    is_far = is_beyond & np.isfinite(rises) & (distances > _PROBE / 2)
+    is_far = is_beyond & (distances > _PROBE / 2)
     level = np.where(is_far.any(axis=0) & is_first, level, np.inf)
     may_turn = (level < _LOW) & (level.argsort().argsort() < _PROBES)
     reasons = [is_heavy, is_dip.any(axis=0), may_turn]
