@@ -23,6 +23,9 @@ def test_the_script_prints_the_fit_from_parallel_workers():
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert f"3197.04 at the start, {OPTIMUM}" in printed
     assert re.search(r"H0 +30 +34.9\d +1.58", printed)
+    assert re.search(r"Posterior: +Reliable", printed)
+    year, best, low, _, high, *_ = printed.splitlines()[-1].split()
+    assert year == "1930" and float(best) / 4 < float(low) < float(best) < float(high)
 
 
 def test_a_fit_is_within_a_thousandth_in_20_evaluations_and_has_stopped_by_45():
