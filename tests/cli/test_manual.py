@@ -33,7 +33,7 @@ def test_the_first_page_can_be_followed_in_an_empty_directory(cli, tmp_path, mon
         elif language == "console":
             words = shlex.split(code)[2:]
             printed[words[0]] = cli(*words)
-            assert printed[words[0]].code == 0
+            assert printed[words[0]].code == 0 and "warning" not in printed[words[0]].err
     found, shown = table_of(printed["run"].out), table_of(page)
     assert list(shown) == ["full", "rate", "outlet", "late"]
     for name, (low, high) in shown.items():

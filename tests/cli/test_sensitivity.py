@@ -28,6 +28,13 @@ def test_one_step_in_each_parameter_shows_which_series_it_moves(cli, wells):
     assert not path.with_suffix(".jsonl").exists()
 
 
+def test_the_fit_of_experiments_with_a_prior_and_estimated_sigmas_begins_with_the_steps(cli, wells):
+    path = wells("max_evals = 12", PRIOR)
+    cli("check", path, "--sensitivity")
+    assert cli("run", path, "--json").json()["n_reused"] == 4
+    assert len(calls(path)) == len(set(calls(path))) > 7
+
+
 def test_parameters_that_act_as_one_or_not_at_all_are_named(cli, wells):
     more = ("b = { start = 1 }", "b = { start = 1 }\nc = { start = 40 }\nidle = { start = 0 }")
     path = wells("", more, ("-v limit", "-v c={c} -v idle={idle} -v limit"))
