@@ -72,6 +72,15 @@ def test_a_finished_journal_pays_only_for_new_runs_and_a_larger_budget_continues
     assert path.stat().st_size == size
 
 
+def test_other_workers_do_not_pay_for_the_finished_fit_again(path):
+    fitted = least_squares(decay, START, outputs=True, journal=path)
+    with Optimizer(START, residuals=True, journal=path, workers=4, **SAMPLED) as run:
+        run.tell([decay(p) for p in run.ask()])
+        fit = run.result()
+    assert fit.params == fitted.params
+    assert list(fit.history.purpose[fitted.nfev :]) == ["posterior"] * 4
+
+
 def test_an_interrupt_keeps_the_fit_and_says_so(whole):
     last = whole.history.x[-2].tolist()
 
