@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from scipy.optimize import OptimizeResult
 from dfo_engine.cli import sensitivity
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.study import Study
-from dfo_engine.journal.file import has_evaluations
-from dfo_engine.journal.lines import OtherProblem, OtherSimulator
+from dfo_engine.journal.file import has_evaluations, read_journal
+from dfo_engine.journal.lines import JournalError, OtherProblem, OtherSimulator
+from dfo_engine.journal.problem import Problem, find_change
 from dfo_engine.journal.reuse import is_same_file
 
 
@@ -41,10 +43,26 @@ def solve_with_earlier_runs(
             _say(f"The study has changed, so its journal is now {kept}, and {journal} begins anew.")
         elif journal is not None and is_same_file(refusal.path, journal):
             kept = _set_aside(journal)
-            _say(f"{refusal.finding} It is set aside as {kept}, and the run starts afresh.")
+            reuse += (same := _of_this_simulator(journal, study, but=kept))
+            then = f"builds on {same[0]}" if same else "starts afresh"
+            _say(f"{refusal.finding} It is set aside as {kept}, and the run {then}.")
         else:
             reuse = [each for each in reuse if not is_same_file(refusal.path, each)]
             _say(f"{refusal.finding} None of its runs is used.")
+
+
+def _of_this_simulator(journal: Path, study: Study, but: Path) -> list[Path]:
+    """Return the latest journal that was set aside for an edit which is now undone, if any."""
+    header = Problem(study.objective, named=True).header()
+    for path in (_numbered(journal, number) for number in range(_last(journal), 0, -1)):
+        with suppress(OSError, JournalError):
+            if (
+                path != but
+                and has_evaluations(path)
+                and not find_change(read_journal(path), header)
+            ):
+                return [path]
+    return []
 
 
 def _numbered(journal: Path, number: int) -> Path:

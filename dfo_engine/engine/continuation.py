@@ -53,7 +53,7 @@ _BESIDE = ("difference", "sensitivity", "noise", "check", POSTERIOR)
 
 def options_digest(options: Options, method: Any) -> str:
     """Return a checksum of the options that decide when a search is done; "" if none can tell."""
-    if callable(options.loss) or not is_dataclass(method):
+    if not is_dataclass(method):
         return ""
     starts, seed = options.starts, options.random_state
     with np.printoptions(threshold=2**31, precision=17):
@@ -202,6 +202,13 @@ class Continuation:
         space, (lower, upper), end = self._space, self._precedent.bounds(), self._end
         if not self._precedent.has_converged or start.tolist() != end["x"]:
             return False
+        misfit = self._ledger.misfit
+        if (
+            misfit
+            and "options" in end
+            and (misfit.loss.name == "callable" or misfit.priors.has_unrecorded)
+        ):
+            return False  # no digest shows whether such a function is the same
         near = _HELD * np.maximum(np.abs(start), np.abs(start - self._precedent.x0))
         is_freed = (space.lower < lower) & (start - lower <= near)
         is_freed |= (space.upper > upper) & (upper - start <= near)
@@ -346,7 +353,8 @@ class Continuation:
     def _outputs(self, x: Vector) -> Vector:
         """Return the outputs at a point; NaN unless it has been evaluated with success."""
         entry = self._ledger.find(x)
-        return np.full(1, np.nan) if entry is None else self._read(x[None], [entry]).outputs[0]
+        success = entry or next(each for each in self._ledger.entries if each.outcome == "ok")
+        return self._read(x[None], [success]).outputs[0] * (1.0 if entry else np.nan)
 
     def _value(self, x: Vector) -> float:
         entry = self._ledger.find(x)

@@ -357,13 +357,14 @@ class Run:
         """Keep every record, and start the method again."""
         self._past.restart()
         self._go_on(self._past.precedent)
-        if (ending := self.rules.from_values(self.ledger, None)) is not None:
-            self.end(ending)
 
     def _go_on(self, precedent: Precedent) -> None:
         """Start the method from the ledger, whose runs answer any point that is asked for again."""
         ledger, self._number = self.ledger, 0
         self._earlier = {x.tobytes(): e for _, x, e in ledger.rows() if e.outcome == "ok"}
+        ledger.review(None)
         if self._repeats is not None:
             self._repeats.start_from(ledger.result(None, 0).history.x, ledger.entries)
         self._stages.start(precedent, self._past.digest())
+        if not self._replaying() and (ending := self.rules.from_values(ledger, None)) is not None:
+            self.end(ending)

@@ -55,7 +55,7 @@ class Source:
             for place, each in enumerate(contents.history())
             if each.entry.outcome == "ok"
         ]
-        digest = checksum([[*each.x.tolist(), each.entry.time] for each in records])
+        digest = checksum([(each.x[0], each.entry.fun, each.entry.time) for each in records])
         return cls(path, change, records, contents.outputs, Precedent.of(contents), digest)
 
     def refusal(self, finding: str, advice: str) -> OtherSimulator:

@@ -123,6 +123,15 @@ def test_an_edited_simulator_starts_afresh(named, also, run, edit, tmp_path):
     assert (tmp_path / "fit.1.jsonl").read_bytes() == journal and run().runs == 0
 
 
+def test_an_edit_that_is_undone_finds_the_earlier_journal(run, edit):
+    first, (name, old, new) = run("--json").json(), EDITS["the template case.template"]
+    edit(name, old, new)
+    run("--max-evals", 3)
+    edit(name, new, old)
+    ran = run("--json")
+    assert (ran.runs, ran.json()["parameters"]) == (2, first["parameters"])
+
+
 def test_a_harmless_edit_costs_one_run_once(run, edit):
     first = run("--json").json()
     edit("model.sh", "echo", "# counts the runs\necho")

@@ -98,6 +98,17 @@ def test_a_large_change_gives_the_answer_of_a_fresh_fit(after, old):
     assert_same_fit(least_squares(Decay(), **options, reuse=old), least_squares(Decay(), **options))
 
 
+def test_a_loss_that_is_a_function_is_never_taken_to_be_the_same(old):
+    def loss(width):
+        return lambda z: np.array(
+            [width * np.log1p(z / width), width / (width + z), -width / (width + z) ** 2]
+        )
+
+    least_squares(Decay(), X0, loss=loss(1.0), journal=old)
+    fit, fresh = (least_squares(Decay(), X0, loss=loss(1e-3), reuse=each) for each in (old, None))
+    assert_same_fit(fit, fresh)
+
+
 def wave(x):
     return x[0] * np.sin(x[1] * TIMES) - 2 * np.sin(3 * TIMES) + ERRORS
 
