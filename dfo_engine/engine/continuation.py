@@ -167,6 +167,8 @@ class Continuation:
     def _is_elsewhere(self, start: Vector) -> Steps[bool]:
         """Say whether x0 is new, and may lead to another minimum than the earlier start did."""
         space, (lower, upper) = self._space, self._precedent.bounds()
+        if list(self._precedent.x0) == space.given.tolist():
+            return False
         x0, old = space.x0, np.where(lower == upper, space.x0, self._precedent.x0)
         old = space.allowed(np.clip(old, lower, upper)[None])[0]
         if np.array_equal(np.where(lower == upper, x0, old), x0) or np.array_equal(x0, start):

@@ -78,7 +78,8 @@ class Past:
             return None
         self._ledger.outputs = journal.contents.outputs
         self._recorder = recorder = Recorder(journal, self._weights(), self._setting, self._problem)
-        self.precedent = recorder.precedent
+        if journal.contents.header is not None:
+            self.precedent = recorder.precedent
         self._book(recorder.earlier)
         if journal.change:
             recorder.note_verified()

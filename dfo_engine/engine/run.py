@@ -338,8 +338,11 @@ class Run:
     def _book_finished(self) -> None:
         _, points, entries = self._batch.in_order()
         self._batch.finished = {}
-        # Replayed points match this run's, so they too are within the bounds.
-        self.ledger.add(points, entries)
+        if self._is_adopted:
+            for x, entry in zip(points, entries, strict=True):
+                self.ledger.add(x[None], [entry], eligible=self._space.contains(x))
+        else:  # replayed points match this run's, so they too are within the bounds
+            self.ledger.add(points, entries)
         self._stages.review()
 
     def _begin(self) -> None:

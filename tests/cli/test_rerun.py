@@ -126,7 +126,7 @@ def test_an_edited_simulator_starts_afresh(named, also, run, edit, tmp_path):
 def test_an_edit_that_is_undone_finds_the_earlier_journal(run, edit):
     first, (name, old, new) = run("--json").json(), EDITS["the template case.template"]
     edit(name, old, new)
-    run("--max-evals", 3)
+    run()
     edit(name, new, old)
     ran = run("--json")
     assert (ran.runs, ran.json()["parameters"]) == (2, first["parameters"])

@@ -120,6 +120,16 @@ def test_points_that_were_handed_out_outlast_a_change_of_method(rounds, asks_aga
     np.testing.assert_allclose(run.result().x, [3, -1], atol=1e-3)
 
 
+@pytest.mark.parametrize("has_journal", [False, True])
+def test_points_that_are_told_outside_the_bounds_are_never_the_answer(has_journal, path):
+    run = Optimizer([1.0, 1.0], bounds=[(0, 2), (-2, 2)], journal=path if has_journal else None)
+    run.tell([bowl([3, -1]), bowl([1, 0])], points=[[3, -1], [1, 0]])
+    assert run.result().x.tolist() == [1, 0]
+    while not run.done:
+        run.tell(list(map(bowl, run.ask())))
+    assert run.result().success and run.result().x[0] == 2
+
+
 @pytest.mark.parametrize("points", [[1.0, 2.0], [[1.0]], [[1.0, np.nan]], [{"a": 1.0}], "x"])
 def test_points_of_the_wrong_form_are_refused_and_nothing_is_lost(points):
     run = Optimizer([1.0, 1.0])

@@ -35,8 +35,8 @@ _ROUGHLY = 20.0
 _ACCURATE = 0.05
 # The data would not notice a gain below this many times tol of a chi-square unit.
 _UNNOTICED = 2.0
-# Under noise, a step of so many standard errors changes a Jacobian by less than its own error.
-_SHORT = 0.3
+# Under noise, a step of so many times tol standard errors changes a Jacobian less than its error.
+_SHORT = 30.0
 # The share of a run's variance that is its own, so that near copies keep the covariance regular.
 _NUGGET = 1e-10
 
@@ -153,7 +153,7 @@ def _still_holds(state: State, previous: Stencil) -> bool:
         return True
     ways = state.here.x - stencil.centre.x, stencil.centre.x - previous.centre.x
     last, before = (norm(_information(state) @ way) for way in ways)
-    if state.noisy and last <= _SHORT:
+    if state.noisy and last <= _SHORT * state.tol:
         return True
     change = (stencil.jacobian - previous.jacobian)[:count] * state.weights[:, None]
     drift = _share(state, change) * last / before
