@@ -32,7 +32,7 @@ def regress(steps: Matrix, errors: Vector, values: Matrix, centre: Vector) -> Ma
     for (least, _), columns in alike.items():
         rows = is_finite[:, columns[0]]
         weights = 1 / (errors[rows, None] + least)
-        table, changes = steps[rows] * weights, values[np.ix_(rows, columns)] - centre[columns]
+        table, changes = steps[rows] * weights, values[:, columns][rows] - centre[columns]
         if (sizes := np.linalg.norm(table, axis=0)).all():
             found = np.linalg.lstsq(table / sizes, changes * weights, rcond=None)
             slopes[columns] = found[0].T / sizes

@@ -45,10 +45,11 @@ def write_report(fit: Any) -> Report:
     table = [("parameter", "start", "value", "std. error", "95% interval", "")]
     columns = (fit.history.names, fit.x0, fit.x, fit.stderr, fit.interval(), _groups_once(fit))
     for j, (name, start, value, error, ends, flag) in enumerate(zip(*columns, strict=True)):
-        cells = _with_error(value, error)
+        shown_as = _with_error(value, error)
         if fit.log[j] and (share := error / value) > _SKEWED:
-            cells = f"{value:.3g}", f"factor {math.exp(share):.3g}" if share < _BOUNDLESS else "-"
-        table.append((name, f"{start:.6g}", *cells, _range(*ends), flag))
+            factor = f"factor {math.exp(share):.3g}" if share < _BOUNDLESS else "-"
+            shown_as = f"{value:.3g}", factor
+        table.append((name, f"{start:.6g}", *shown_as, _range(*ends), flag))
     tables: list[Sequence[tuple[str, ...]]] = [table]
     if forecasts := _forecasts(fit):
         tables.append([("forecast", "value", "95% interval", ""), *forecasts])
