@@ -26,8 +26,10 @@ def _leaves_a_share_of_the_decrease(run: Run) -> bool | None:
     if run.f_answer is None or run.f_continued is None:
         return None
     whole = max(run.f0, run.f_answer) - run.f_continued
-    allowed = max(FALSE_SHARE * whole, FALSE_NOISES * (run.noise or 0))
-    return run.f_answer - run.f_continued > allowed
+    allowed = FALSE_SHARE * whole
+    if run.m is not None:  # a bad start makes a fit's decrease as large as it likes
+        allowed = min(allowed, max(FIT_SHARE * run.f_answer, EXACT_FIT * whole))
+    return run.f_answer - run.f_continued > max(allowed, FALSE_NOISES * (run.noise or 0))
 
 
 class Criteria(NamedTuple):
@@ -153,7 +155,7 @@ class Study:
         """Return the problems of each solver's false successes, for those that were checked.
 
         A success is false if a solver of ``check_with``, started from the answer, gains more than
-        1% of the whole decrease and more than three times the noise.
+        1% of the whole decrease, or of a fit's cost, and more than three times the noise.
         """
         found: dict[str, list[str]] = {}
         for (solver, problem), run in self.runs.items():

@@ -132,6 +132,12 @@ def test_summary_counts_right_answers_and_false_and_denied_successes():
     assert (line["false successes"], line["denied successes"]) == ("1 of 2", "1")
 
 
+def test_a_fits_success_is_judged_by_its_cost_however_bad_its_start():
+    claim = replace(run("a", "p", (4, 4, 1e-4)), success=True, f_answer=1e-4, f_continued=5e-5)
+    assert Study([claim], ["a"]).false_successes() == {"a": []}
+    assert Study([replace(claim, m=9)], ["a"]).false_successes() == {"a": ["p"]}
+
+
 def test_a_peer_with_a_verdict_is_also_compared_where_both_solve():
     def fit(solver, problem, at, cost, stop):
         reached = run(solver, problem, (at, at, cost))
