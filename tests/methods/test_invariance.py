@@ -65,6 +65,11 @@ def test_a_step_that_is_lost_in_rounding_is_not_repeated_for_ever():
     assert fit.success and fit.stderr == pytest.approx(problem.certified.stderr, rel=0.02)
 
 
+def test_steps_towards_a_root_at_zero_end_long_before_they_underflow():
+    fit = least_squares(lambda x: [x[0], 10 * (x[1] - x[0] ** 2)], [0.5, 0.5], absolute_sigma=True)
+    assert fit.success and fit.cost == 0 and fit.nfev < 25
+
+
 def test_a_narrow_feature_does_not_pass_for_noise():
     trials = run_disguises([373, 927], n_jobs=1, progress=False)
     assert not any("false success" in t.verdicts.values() for t in trials)

@@ -183,6 +183,8 @@ class TrustRegion:
         self._is_recalled &= not state.stencils
         reason = "poor steps" if self._poor else "the model offers no further gain"
         reason = "its points have been run" if nodes else reason if state.stencils else "the start"
+        if not state.is_fit and len(state.stencils) == 1:  # no first step was short enough
+            state.rechecks_units = self._radius < SHORT
         state.context.report("jacobian", value=state.here.value, reason=reason)
         if (yield from self._review.jacobian(nodes, self._criticality.beyond_chance)):
             self._radius = 1.0
@@ -223,6 +225,10 @@ class TrustRegion:
             if best is None:
                 return not fresh
             blind += yield from self._try(now, best, fresh)
+            # Steps towards a root at 0 would go on until they underflow.
+            vanishes = state.is_fit and state.here.value < FINE**2 * measured_at.value
+            if vanishes and not self._nodes:
+                yield from self._review.try_zeros()
             moved = state.here is not measured_at
             self._short += bool(fresh and self._poor and best.length < SHORT and not state.noisy)
             if self._short >= _PATIENCE and (radius := (yield from self._recheck())):

@@ -40,7 +40,7 @@ class Review:
         """
         state, restarts = self._state, bool(self._state.held.any())
         if state.is_fit and state.stencils:
-            nodes = [] if (yield from self._try_zeros()) or restarts else nodes
+            nodes = [] if (yield from self.try_zeros()) or restarts else nodes
             if restarts:
                 self._restart()
             elif in_valley:
@@ -157,7 +157,7 @@ class Review:
         is_far = (np.abs(change) > np.log(LARGE)) & np.isfinite(change)
         return is_far & (sizes * np.abs(state.stencil.centre.x) > state.misfit())
 
-    def _try_zeros(self) -> Steps[bool]:
+    def try_zeros(self) -> Steps[bool]:
         """Try at 0 the variables that vanish together with the residuals; say if that is better.
 
         No scale says when they are small enough, and at a multiple root steps only halve them.

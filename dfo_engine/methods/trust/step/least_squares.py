@@ -41,7 +41,7 @@ def fit_step(model: Model, loss: Loss, region: Region, errors: Matrix) -> Vector
             move, found = target - step, model.value(target)
             straight = residuals + jacobian @ move
             predicted, gain = loss.gain(residuals, straight), loss.gain(residuals, found)
-            if exact or not move.any():
+            if exact or not move @ move:  # its square may underflow
                 break
             if not gain > predicted / 2 and curvature is None:
                 # Follow a curved valley: solve again with the residuals' curvature along the move.
