@@ -48,6 +48,7 @@ def descend(state: State, first: float, tol: float) -> Steps[tuple[Stop, float]]
     while True:
         line, move = yield from _search(state)
         decrease, predicted, noise = state.fx - move.fx, -line.slope * move.t, line.noise
+        state.context.report("line", value=move.fx, length=move.t, predicted=predicted)
         vanished += abs(move.fx) <= tol**2 * (first - move.fx)
         negligible = _negligible(state, line, move, first, tol, vanished >= _CRAWL)
         blocked = line.edge < np.inf and line.values[-1] <= move.fx + noise

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dfo_engine import _checks
 from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
-from dfo_engine.methods.base import Method, Steps
+from dfo_engine.methods.base import EPS, Method, Steps
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.plateau import leave_plateau
 from dfo_engine.methods.quasi_newton.bfgs import Stop, descend, measure_gradient
@@ -17,6 +18,7 @@ from dfo_engine.methods.quasi_newton.monitor import Monitor
 from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
 from dfo_engine.methods.quasi_newton.opening import open_run
 from dfo_engine.methods.quasi_newton.state import State
+from dfo_engine.methods.rescaling import Answer, in_own_units
 from dfo_engine.methods.rough.ellipsoid import Ellipsoid
 from dfo_engine.methods.rough.sample_set import SampleSet
 from dfo_engine.methods.rough.search import HEAVY, SLIGHT, RoughSearch
@@ -54,10 +56,22 @@ class QuasiNewton(Method):
     def __call__(self, x: Vector, fx: float | None, context: Context) -> Steps[Ending]:
         """Minimise from `x`, whose value is `fx`."""
         tol = self.tol if context.tol is None else context.tol
-        if context.limits is not None:
-            return trust.search(trust.State(x, context, tol), x, fx)
-        monitor = Monitor(x, fx, context)
-        return monitor.over(_minimise(x, fx, context, tol, monitor))
+        return in_own_units(partial(_search, context=context, tol=tol), x, fx, context)
+
+
+def _search(x: Vector, fx: float | None, context: Context, tol: float) -> Steps[Answer]:
+    if context.limits is not None:
+        state = trust.State(x, context, tol)
+        ending = yield from trust.search(state, x, fx)
+        return Answer(ending, state.first, state.here, SIGNIFICANT * state.levels()[0])
+    monitor = Monitor(x, fx, context)
+    try:
+        ending = yield from monitor.over(_minimise(x, fx, context, tol, monitor))
+    except np.linalg.LinAlgError:
+        ending = endings.OVERFLOW
+    here = monitor.lowest
+    level = SIGNIFICANT * max(context.noise or 0.0, EPS * abs(here.value))
+    return Answer(ending, monitor.first, here, level)
 
 
 def _minimise(
@@ -90,6 +104,7 @@ def _minimise(
         if lower is None:
             assert ending is not None
             return ending
+        context.report("plateau", value=lower.value)
         context.estimate = None
         state.resize((lower.x != here.x) & (lower.x != 0), lower.x)
         yield from _start_again(state, lower)
@@ -100,6 +115,7 @@ def _smoothly(state: State, monitor: Monitor, tol: float) -> Steps[tuple[Ending 
     context, has_erred = state.context, False
     while True:
         stop, negligible = yield from descend(state, monitor.first, tol)
+        context.report("stop", value=state.fx, reason=stop.name.lower())
         state.noise.report(state.fx)
         noise = state.noise(state.fx)
         level = max(negligible, SIGNIFICANT * noise)

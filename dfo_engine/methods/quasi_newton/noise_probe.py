@@ -58,6 +58,7 @@ def measure_noise(state: State, x: Vector, fx: float) -> Steps[bool]:
     yield from table.extend()
     state.noise.read_digits(table.values)
     level = table.scatter(2)
+    state.context.report("noise", levels=[level])
     if not fx and level < SPACING * np.nanmax(np.abs(table.values)):
         return False  # that is the rounding of x, which does not show at an exact 0
     return state.noise.learn(level, fx)

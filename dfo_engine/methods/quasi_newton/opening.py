@@ -15,6 +15,7 @@ from dfo_engine.methods.quasi_newton.scales import (
     guess_scales,
     pool_scales,
     scale_zeros,
+    shorten_steep,
 )
 from dfo_engine.methods.quasi_newton.state import State
 
@@ -72,6 +73,7 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
         context.training_set.include(x, fx, state.g)
         context.training_set.add(points, values)
     state.path.append((x, state.g))
+    yield from shorten_steep(state, points, values)
     pool_scales(state)
     scale_zeros(state)
     state.guess_curvature()

@@ -8,6 +8,9 @@ from dfo_engine.methods.context import Context
 from dfo_engine.methods.differences import coordinate_stencil
 from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
 from dfo_engine.methods.quasi_newton.state import State
+from dfo_engine.methods.steepness import shorter_units, usual_change
+from dfo_engine.methods.trust.points import Point, place, sample
+from dfo_engine.methods.trust.state import LARGE
 
 # A start this far below 1, in a variable this much less influential than others, is no scale.
 # An interval that is far off changes by this factor.
@@ -79,6 +82,23 @@ def find_scales(state: State, points: Matrix, values: Vector) -> Steps[None]:
         h, rises = np.where(moving, new_h, h), np.where(moving, new_rises, rises)
 
 
+def shorten_steep(state: State, points: Matrix, values: Vector) -> Steps[None]:
+    """Measure the scales over which f changes far more than over the others."""
+    here, context = Point(state.x, state.fx, np.empty(0)), state.context
+    effects = np.abs(state.g * state.scale)
+    usual = usual_change(state.fx, effects, at_start=True)
+    if context.noise or not usual:
+        return
+
+    def ahead(spans: Matrix) -> Steps[list[Point]]:
+        return sample(place(here.x + spans, context), "difference", context)
+
+    steep = np.flatnonzero(effects > LARGE * usual)
+    nodes = [Point(points[j], values[j], here.outputs) for j in steep]
+    shorter, lengths = yield from shorter_units(here, nodes, state.scale, usual, ahead)
+    state.rescale(np.where(shorter, lengths, state.scale))
+
+
 def pool_scales(state: State) -> None:
     """Pull the scales together as far as the gradient says that they share one unit.
 
@@ -96,7 +116,9 @@ def pool_scales(state: State) -> None:
     slopes = np.log(np.abs(state.g[known][telling]))
     prior = 1 - _CHANCE / max(logs.var(ddof=1), _CHANCE)  # James and Stein's shrinkage
     share = (_CHANCE * prior - sizes @ slopes) / (_CHANCE + sizes @ sizes)
-    state.scale[known] = np.exp(centre + np.clip(share, 0, 1) * (logs - centre))
+    # Chance explains no large gap, and one slope that is all but 0 can sway the regression.
+    shifts = (1 - np.clip(share, 0, 1)) * (centre - logs)
+    state.scale[known] *= np.exp(np.clip(shifts, -np.log(LARGE), np.log(LARGE)))
 
 
 def scale_zeros(state: State) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dfo_engine._types import Mask, Matrix, Vector
-from dfo_engine.methods.base import Steps, batch
+from dfo_engine.methods.base import EPS, Steps, batch
 from dfo_engine.methods.differences import MIN_INTERVAL, coordinate_stencil, retry_failures
 from dfo_engine.methods.quasi_newton.state import Slope, State
 
@@ -32,7 +32,8 @@ class Stencil:
     def __init__(self, state: State, x: Vector, fx: float, last: Vector | None = None) -> None:
         self._state, self.x = state, x
         curvature = state.curvature
-        self._noise = max(state.noise(fx), _MARGIN * state.decrease)
+        rounding = EPS * float(np.abs(state.g) @ np.abs(x))  # that of x, far from its origin
+        self._noise = max(state.noise(fx), _MARGIN * state.decrease, rounding)
         h = _INTERVAL * math.sqrt(self._noise)
         directions = curvature.frame.T
         if last is not None:

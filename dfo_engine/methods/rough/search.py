@@ -184,6 +184,8 @@ class RoughSearch:
                 return len(found), False
             step = (best.x - here.x) @ model.to_ball
             predicted, actual = -model.surface.values(step[None])[0], model.value - best.value
+            ratio = actual / predicted if predicted else math.nan
+            context.report("step", predicted=predicted, ratio=ratio, radius=region.size)
             if actual > POOR * max(predicted, 0) and not blind:
                 length = float(norm(step)) * (1 + (actual > GOOD * predicted))
                 region.resize(max(length, 0.5 if model.signal > 2 * aim else 1.0))

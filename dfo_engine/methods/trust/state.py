@@ -38,10 +38,19 @@ _CHORDS = 600
 _JACOBIANS = 30
 
 
+def weaker(effects: Matrix) -> Vector:
+    """Return a weak entry among those of each column that are not 0, if it has several."""
+    ranked = np.sort(np.where(effects > 0, effects, np.inf), axis=0)
+    counts = np.count_nonzero(ranked < np.inf, axis=0)
+    return np.where(counts > 1, ranked[(counts - 1) // 3, np.arange(len(counts))], 0.0)
+
+
 class State:
     """Made before the first evaluation; `open` takes note of the start."""
 
     here: Point
+    #: The value at the start.
+    first: float
     merit: Merit
     #: The share of each residual that a robust loss heeds.
     weights: Vector
@@ -95,6 +104,7 @@ class State:
         self.merit = Merit(context.loss, m - len(low), low, high, np.zeros(len(low)))
         self.noise, self.curvatures = np.zeros(m), np.zeros(1 + len(low))
         self.noise[: self.count] = context.noise = context.noise or 0.0
+        self.first = start.value
         self._stand(start)
 
     @property
@@ -198,10 +208,7 @@ class State:
         if effects is None:  # f or a limited output may well be 0, which says nothing of its size
             sizes[scalars] = (sizes + self.sizes())[scalars] if self.stencils else np.inf
             effects = self.effects() if self.stencils else np.zeros((1, len(sizes)))
-        ranked = np.sort(np.where(effects > 0, effects, np.inf), axis=0)
-        counts = np.count_nonzero(ranked < np.inf, axis=0)
-        weaker = np.where(counts > 1, ranked[(counts - 1) // 3, np.arange(len(counts))], 0.0)
-        return np.maximum(sizes, weaker)
+        return np.maximum(sizes, weaker(effects))
 
     def relevant(self) -> Mask:
         """Return the groups that matter: the cost's, and those within a unit of a limit."""

@@ -131,7 +131,10 @@ def _scatters(
             (3 * size > curvature) & (size < COARSE * rise),
         )
         is_too_wide = (rise > COARSE * state.usual_sizes()) & ~is_plain
-        is_too_wide |= size > np.maximum(LARGE * probed, rise / LARGE)
+        # A short difference may miss a solver's jumps. One number cannot tell them from a shape.
+        is_marked = (3 * size < curvature) | (rise > COARSE * state.norms(centre.outputs))
+        jumps = rise / LARGE * (state.is_fit | ~is_marked)
+        is_too_wide |= size > np.maximum(LARGE * probed, jumps)
         spread *= _by_output(state, np.where(is_shape, np.fmin(known / size, size > 0), size > 0))
         noise = np.where(_by_output(state, wanted & (moving | (way >= 0))), spread, noise)
         doubted = (size > _SIGNIFICANT * known) & (is_too_wide | (moving & is_shape & (way == 0)))

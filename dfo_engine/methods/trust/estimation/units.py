@@ -5,6 +5,7 @@ from numpy.linalg import norm
 
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps
+from dfo_engine.methods.steepness import shorter_units, usual_change
 from dfo_engine.methods.trust.estimation.amplitudes import gain_ratios, vanishing
 from dfo_engine.methods.trust.estimation.stencil import beside
 from dfo_engine.methods.trust.points import Point
@@ -30,6 +31,7 @@ def review_units(state: State, nodes: list[Point], detected: Mask) -> Steps[bool
     # No unit is shorter than the interval that it took to show an effect.
     state.rescale(2 * intervals > 1.1 * before, 2 * intervals)
     if not state.is_fit:
+        yield from _shrink_steep(state, by_axis)
         _grow_faint(state)
         return bool((state.frame.units != before).any())
     units, usual = state.frame.units, state.usual_sizes()[0]
@@ -124,6 +126,23 @@ def _straight_lengths(
             )
             distances[j] = lengths[j]
     return lengths
+
+
+def _shrink_steep(state: State, nodes: dict[int, Point]) -> Steps[None]:
+    """Measure the units over which f changes far more than over the others."""
+    here, effects = state.here, state.effects()[:, 0]
+    usual = usual_change(here.value, effects, at_start=len(state.stencils) == 1)
+    factor, state.rechecks_units = 1 if state.rechecks_units else LARGE, False
+    steep = effects > factor * np.maximum(state.discrepancies[0], 1) * usual
+    if state.noisy or not usual:
+        return
+
+    def sample(spans: Matrix) -> Steps[list[Point]]:
+        return state.sample(beside(state, spans), "difference")
+
+    chosen = [node for j, node in nodes.items() if steep[j] and node.value != here.value]
+    state.rescale(*(yield from shorter_units(here, chosen, state.frame.units, usual, sample)))
+    state.discrepancies[0, steep] = state.effects()[steep, 0] / usual
 
 
 def _grow_faint(state: State) -> None:

@@ -1,0 +1,45 @@
+"""The unit of a variable that changes one number far more than its size suggests.
+
+Such is the place of a narrow peak far from the origin. The number may also just be straight.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dfo_engine._types import Mask, Matrix, Vector
+from dfo_engine.methods.base import Steps
+from dfo_engine.methods.trust.points import Point
+from dfo_engine.methods.trust.state import COARSE, OUTLIER, weaker
+
+
+def usual_change(value: float, effects: Vector, *, at_start: bool) -> float:
+    """Return how much f usually changes over a unit, given how much it does over each.
+
+    Later on f may vanish at its minimum, but at the start its size says more than huge effects do.
+    """
+    usual = max(abs(value), float(weaker(effects[:, None])[0]))
+    return abs(value) if at_start and 0 < OUTLIER * abs(value) < usual else usual
+
+
+def shorter_units(
+    here: Point,
+    nodes: list[Point],
+    units: Vector,
+    usual: float,
+    sample: Callable[[Matrix], Steps[list[Point]]],
+) -> Steps[tuple[Mask, Vector]]:
+    """Go on past each of the difference `nodes`; return the units that prove too long, and theirs.
+
+    A unit is as long as f stays straight. It never is at a minimum, so a unit also reaches to where
+    the curvature has changed f by the `usual`. `sample` evaluates steps from `here`.
+    """
+    lengths = units.copy()
+    spans = [(node.x - here.x) * max(usual / abs(node.value - here.value), 3.0) for node in nodes]
+    for near, far in zip(nodes, (yield from sample(np.array(spans))) if nodes else (), strict=True):
+        j = np.abs((near.x - here.x) / units).argmax()
+        factor, rise = (far.x - here.x)[j] / (near.x - here.x)[j], far.value - here.value
+        curved = (rise - factor * (near.value - here.value)) * factor / (factor - 1)
+        multiple = max(abs(rise / curved - 1), np.sqrt(usual / abs(curved)))
+        lengths[j] = multiple * abs(far.x - here.x)[j]
+    return lengths < COARSE * units, lengths  # False for NaN

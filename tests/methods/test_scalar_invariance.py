@@ -1,0 +1,74 @@
+"""The answer and verdict of `minimize`, whatever the units, the origin and the start."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from dfo_engine import minimize
+from dfo_engine.benchmark.disguises import draw, minimize_squares
+
+pytestmark = pytest.mark.filterwarnings("ignore:overflow", "ignore:.*evaluation failed")
+
+T = np.linspace(0, 8, 48)
+ERRORS = np.random.default_rng(7).normal(size=len(T))
+
+
+def bump(t, height, place, width, floor):
+    return floor + height * np.exp(-(((t - place) / width) ** 2))
+
+
+def fading(t, amount, rate, floor):
+    return floor + amount * np.exp(-rate * t)
+
+
+def fit_curve(model, t, truth, start, scatter, **options):
+    """Return the result, and its value over that of the true curve, which the best is below."""
+    data = model(t, *truth) + scatter * ERRORS
+
+    def squares(p):
+        return np.sum((model(t, *p) - data) ** 2)
+
+    result = minimize(squares, start, evaluator="serial", **options)
+    return result, result.fun / squares(truth)
+
+
+def test_disguised_curves_are_minimised_or_the_run_says_that_it_failed():
+    draws = [draw(seed) for seed in range(5000, 5026)]
+    verdicts = Counter(each.verdict(each.solve("disguised", minimize_squares)) for each in draws)
+    assert not verdicts["false success"]
+    assert verdicts["right"] >= 0.9 * len(draws)
+
+
+@pytest.mark.parametrize("workers", [1, 4])
+@pytest.mark.parametrize("size", [1e-15, 1e-6, 1e5, 1e14])
+def test_amplitudes_of_one_reach_data_of_any_size(size, workers):
+    truth = [4 * size, 0.5, size]
+    result, value = fit_curve(fading, T, truth, [1, 0.6, 1], size / 50, workers=workers)
+    assert result.success and value < 1
+
+
+@pytest.mark.parametrize("size", [1e-13, 1e-7, 1e4])
+def test_an_answer_in_other_units_than_its_start_is_checked_from_there(size):
+    result, value = fit_curve(fading, T, [4 * size, 0.5, size], [0.7, 0.6, 0.7], size / 50)
+    assert result.success and value < 1
+
+
+@pytest.mark.parametrize("origin", [300, 2e3, 7e4])
+@pytest.mark.parametrize("is_reached", [False, True])
+def test_a_far_place_is_found_under_a_constraint(origin, is_reached):
+    limit = NonlinearConstraint(lambda p: p[0] ** 2, -np.inf, 1e4)
+    if is_reached:  # the true curve is the best that it allows, but for the errors
+        limit = LinearConstraint([[1, 0, 0, 1]], 5, 5)
+    truth, start = [4, origin + 4, 1, 1], [3.7, origin + 4.2, 1.2, 1.3]
+    result, value = fit_curve(bump, origin + T, truth, start, 0.04, constraints=limit)
+    assert result.success and value < 1
+    assert not result.noise
+
+
+def test_a_start_of_one_that_is_right_costs_no_restart(caplog):
+    with caplog.at_level("DEBUG", "dfo_engine"):
+        result = minimize(lambda x: np.sum((x - [1.3, 0.8]) ** 4) + x[0] * x[1], [1.0, 1.0])
+    events = Counter(record.event for record in caplog.records)
+    assert result.success and events["line"] > 2 and not events["restart"]
