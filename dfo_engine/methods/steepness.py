@@ -10,7 +10,7 @@ import numpy as np
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps
 from dfo_engine.methods.trust.points import Point
-from dfo_engine.methods.trust.state import COARSE, OUTLIER, weaker
+from dfo_engine.methods.trust.state import COARSE, LARGE, OUTLIER, weaker
 
 
 def usual_change(value: float, effects: Vector, *, at_start: bool) -> float:
@@ -35,11 +35,16 @@ def shorter_units(
     the curvature has changed f by the `usual`. `sample` evaluates steps from `here`.
     """
     lengths = units.copy()
-    spans = [(node.x - here.x) * max(usual / abs(node.value - here.value), 3.0) for node in nodes]
-    for near, far in zip(nodes, (yield from sample(np.array(spans))) if nodes else (), strict=True):
-        j = np.abs((near.x - here.x) / units).argmax()
-        factor, rise = (far.x - here.x)[j] / (near.x - here.x)[j], far.value - here.value
-        curved = (rise - factor * (near.value - here.value)) * factor / (factor - 1)
-        multiple = max(abs(rise / curved - 1), np.sqrt(usual / abs(curved)))
-        lengths[j] = multiple * abs(far.x - here.x)[j]
-    return lengths < COARSE * units, lengths  # False for NaN
+    going = [(node, max(usual / abs(node.value - here.value), 3.0)) for node in nodes]
+    while going:
+        found = yield from sample(np.array([(node.x - here.x) * times for node, times in going]))
+        probes, going = zip(going, found, strict=True), []
+        for (near, _), far in probes:
+            j = np.abs((near.x - here.x) / units).argmax()
+            times, rise = (far.x - here.x)[j] / (near.x - here.x)[j], far.value - here.value
+            curved = (rise - times * (near.value - here.value)) * times / (times - 1)
+            multiple = max(abs(rise / curved - 1), np.sqrt(usual / abs(curved)))
+            lengths[j] = np.fmin(lengths[j], multiple * abs(far.x - here.x)[j])
+            if abs(curved) > usual / 2 and times > LARGE:  # f may have levelled off long before
+                going.append((near, times * COARSE))
+    return lengths < COARSE * units, lengths

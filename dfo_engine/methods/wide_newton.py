@@ -50,6 +50,17 @@ class WideNewton:
         points = place(points, self._context) if len(points) else points
         return self.sampler.sample(points, "difference", False)
 
+    def _allowed(self, x: Vector, steps: Matrix) -> Matrix:
+        """Return what bounds leave of each step; nothing if a constraint would turn it aside."""
+        taken = place(x + steps, self._context) - x if len(steps) else steps
+        return taken * ((taken == 0) | (steps != 0)).all(axis=1, keepdims=True)
+
+    def _try(self, here: Point, steps: Matrix) -> Steps[list[Point]]:
+        """Evaluate steps. One that is not allowed counts as failed."""
+        allowed = self._allowed(here.x, steps).any(axis=1)
+        found = iter((yield from self.sample(here.x + steps[allowed])))
+        return [next(found) if each else here._replace(value=np.nan) for each in allowed]
+
     def _step(self, here: Point, chosen: Mask, level: float) -> Steps[Point]:
         """Return the Newton point if it gains as predicted, or else `here`."""
         size = max(abs(here.value), OUTLIER * level)
@@ -59,14 +70,15 @@ class WideNewton:
         if not np.sum(slopes[axes] ** 2 / curvatures[axes]) > level:
             return here
         pairs = list(combinations(range(len(axes)), 2)) if len(axes) <= _PAIRS else []
-        corners = yield from self.sample(np.array([here.x + moves[i] + moves[k] for i, k in pairs]))
+        diagonals = np.array([moves[i] + moves[k] for i, k in pairs]).reshape(-1, len(spans))
+        corners = yield from self._try(here, diagonals)
         for (i, k), corner in zip(pairs, corners, strict=True):
             mixed = corner.value - here.value - rises[axes[i]] - rises[axes[k]]
             hessian[i, k] = hessian[k, i] = mixed if np.isfinite(mixed) else 0.0
         step = -np.linalg.lstsq(hessian, slopes[axes], rcond=OUTLIER * EPS)[0]
         if not (predicted := -slopes[axes] @ step / 2) > level:
             return here
-        (trial,) = yield from self.sample((here.x + step @ moves)[None])
+        (trial,) = yield from self._try(here, (step @ moves)[None])
         is_as_predicted = abs(here.value - trial.value - predicted) < predicted / 2
         if not is_as_predicted or (self._excess(trial) > self._excess(here)).any():
             return here
@@ -83,13 +95,10 @@ class WideNewton:
             if not len(axes := np.flatnonzero(going)):
                 break
             ways = np.eye(len(x))[axes]
-            a, b = (
-                (place(x + side * ways * distances, self._context) - x)[ways > 0]
-                for side in (1, -1)
-            )
+            a, b = (self._allowed(x, side * ways * distances)[ways > 0] for side in (1, -1))
             # Beside a bound, both points lie on the open side.
             a, b = np.where(a < -b / 10, b / 2, a), np.where(-b < a / 10, a / 2, b)
-            points = yield from self.sample(x + np.vstack([ways * a[:, None], ways * b[:, None]]))
+            points = yield from self._try(here, np.vstack([ways * a[:, None], ways * b[:, None]]))
             ahead, behind = np.split(np.array([point.value for point in points]) - here.value, 2)
             curvatures = 2 * a * (ahead - behind * a / b) / (a - b)
             slopes, good = ahead - curvatures / 2, np.isfinite(curvatures)

@@ -18,7 +18,8 @@ def shares(state: State) -> Vector:
     """Return the interval of each variable, in units."""
     n, noisy = len(state.frame.x), state.noisy
     if state.checked is None and not noisy:
-        return np.full(n, WIDE)
+        # One number cannot show that a wide difference has stepped over a narrow feature.
+        return np.full(n, WIDE if state.is_fit else FINE)
     # The best interval if a slope changes by its own size over one unit.
     changes = np.tile(state.sizes(), (n, 1))
     if state.stencils and state.is_fit:
