@@ -53,7 +53,7 @@ def in_own_units(search: Search, x: Vector, fx: float | None, context: Context) 
             if verdict is not None and ending.status == Status.STALLED:
                 ending, (context.noise, context.estimate, context.solution) = verdict, told
             return ending
-        if (found := (yield from _other_units(outcome, x, newton))) is None:
+        if (found := (yield from _other_units(outcome, x, newton, bool(context.noise)))) is None:
             return ending
         outcome, value, verdict = found, here.value, ending
         told = context.noise, context.estimate, context.solution
@@ -108,7 +108,9 @@ def _leap(
     return None
 
 
-def _other_units(answer: Answer, start: Vector, newton: WideNewton) -> Steps[Point | None]:
+def _other_units(
+    answer: Answer, start: Vector, newton: WideNewton, is_noisy: bool
+) -> Steps[Point | None]:
     """Return the point to start again from, if variables have changed by orders of magnitude."""
     _, first, here, level = answer
     x, units, fall = here.x, newton.units, abs(first) / OUTLIER**2
@@ -129,4 +131,5 @@ def _other_units(answer: Answer, start: Vector, newton: WideNewton) -> Steps[Poi
         if (back := (yield from newton.descend(back, changed, level))).value < found.value - level:
             return back
         newton.units = units
-    return found
+    # Growth leaves the tolerances as they were, but a search may have taken it for noise.
+    return found if fallen.any() or is_noisy or found is not here else None

@@ -106,6 +106,7 @@ class WideNewton:
                 column[axes[good]] = new[good]
             factors = np.fmin(np.sqrt(size / np.abs(curvatures)), size / np.abs(slopes))
             has_room = np.maximum(np.abs(a), np.abs(b)) > distances[axes] / 2
+            has_room &= (ahead != 0) | (distances < self.units / FINE)[axes]  # or it has no effect
             going[axes] = good & has_room & (factors > LARGE)
             distances[axes] *= np.clip(np.nan_to_num(factors, nan=1.0), 1.0, 1 / FINE)
         return found

@@ -129,20 +129,23 @@ def _straight_lengths(
 
 
 def _shrink_steep(state: State, nodes: dict[int, Point]) -> Steps[None]:
-    """Measure the units over which f changes far more than over the others."""
-    here, effects = state.here, state.effects()[:, 0]
-    usual = usual_change(here.value, effects, at_start=len(state.stencils) == 1)
-    factor, state.rechecks_units = 1 if state.rechecks_units else LARGE, False
-    steep = effects > factor * np.maximum(state.discrepancies[0], 1) * usual
-    if state.noisy or not usual:
+    """Measure the units over which f changes far more than over the others.
+
+    That is done at the start, and once more if no first step was short enough. Near a minimum
+    of 0, any unit would seem too long.
+    """
+    here, effects, at_start = state.here, state.effects()[:, 0], len(state.stencils) == 1
+    usual = usual_change(here.value, effects, at_start=at_start)
+    is_due, state.rechecks_units = at_start or state.rechecks_units, False
+    if state.noisy or not (is_due and usual):
         return
 
     def sample(spans: Matrix) -> Steps[list[Point]]:
         return state.sample(beside(state, spans), "difference")
 
+    steep = effects > usual * (LARGE if at_start else 1)
     chosen = [node for j, node in nodes.items() if steep[j] and node.value != here.value]
     state.rescale(*(yield from shorter_units(here, chosen, state.frame.units, usual, sample)))
-    state.discrepancies[0, steep] = state.effects()[steep, 0] / usual
 
 
 def _grow_faint(state: State) -> None:
