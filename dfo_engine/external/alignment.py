@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfo_engine._types import Vector
+from dfo_engine._warn import warn
 from dfo_engine.external.numerals import NUMBER
 from dfo_engine.external.tables.cells import is_missing
 from dfo_engine.external.tables.reader import Table
@@ -78,7 +79,7 @@ def values_at(
     """
     is_paired = positions.shape == wanted.shape and np.allclose(positions, wanted, 1e-12, 0)
     if is_paired:
-        _refuse_mismatch(table, positions, labels)
+        _check_pairing(table, positions, labels)
         return values  # which also serves a loop that goes there and back
     if _turns(positions):
         return _looked_up(wanted, positions, values, table, show)
@@ -113,18 +114,25 @@ def _refuse_long_form(table: Table, positions: Vector) -> None:
         )
 
 
-def _refuse_mismatch(table: Table, positions: Vector, labels: Sequence[str]) -> None:
-    """Raise if rows at the data's very positions are of several series, and not of the data's."""
+def _check_pairing(table: Table, positions: Vector, labels: Sequence[str]) -> None:
+    """Raise if rows at the data's very positions are of the data's series in another order.
+
+    Data without labels may be those series, or replicates of one, so they pair with a warning.
+    """
     if len(set(positions)) == len(positions) or not (label := find_label(table, positions)):
         return
     if labels:
-        if sorted(labels) != sorted(label.cells) or list(labels) == label.cells:
-            return
-    else:
-        cells = np.array(label.cells)
-        if _turns(np.cumsum([0, *(s for c in {*cells} for s in np.diff(positions[cells == c]))])):
-            return  # the branches of a loop, which run both ways
-    _refuse_long_form(table, positions)
+        if sorted(labels) == sorted(label.cells) and list(labels) != label.cells:
+            _refuse_long_form(table, positions)
+        return
+    cells = np.array(label.cells)
+    steps = [step for cell in {*cells} for step in np.diff(positions[cells == cell])]
+    if not _turns(np.cumsum([0, *steps])):  # or they are the branches of a loop
+        warn(
+            f"An output holds several series, which column {label.column!r} tells apart, and its "
+            "rows are paired with the data's in order. If the data are replicates of one series, "
+            f"choose it, as in {label.condition()}."
+        )
 
 
 def _refuse_repeats(positions: Vector, values: Vector, show: Callable[[float], str]) -> None:

@@ -99,13 +99,12 @@ def test_one_series_with_jumps_or_words_is_no_long_form(text):
 @pytest.mark.parametrize(
     ("output", "data", "expected"),
     [
-        (LONG["by well"], "t,h 0,1 1,2 0,1 1,2", None),
         (LONG["by time"], "t,well,h 0,B2,5 0,B1,1 1,B2,6 1,B1,2", None),
         (LONG["by time"], "t,well,h 0,B1,1 0,B2,5 1,B1,2 1,B2,5", [0, 0, 0, 1]),
         ("t,way,h 0,up,1 1,up,2 2,up,3 1,down,4 0,down,5", "t,h 0,1 1,1 2,1 1,1 0,1", range(5)),
     ],
 )
-def test_long_form_pairs_row_for_row_only_with_its_own_labels_or_as_a_loop(output, data, expected):
+def test_long_form_pairs_row_for_row_with_its_own_labels_or_as_a_loop(output, data, expected):
     warnings.filterwarnings("ignore", ".*tells apart rows at the same position")
     with refused("column 'well' tells apart") if expected is None else contextlib.nullcontext():
         assert residuals(rows(output), rows(data)) == list(expected)
@@ -123,8 +122,13 @@ def test_repeated_positions_in_the_data_are_replicates():
     assert residuals(CLOCK, rows("t,h 1,0 2,0 1,3")) == [1, 2, -2]
     with pytest.warns(RuntimeWarning, match="column 'w' tells apart rows at the same position"):
         assert residuals(CLOCK, rows("t,w,h 1,A,0 1,B,3 2,A,0 2,B,1")) == [1, -2, 2, 1]
-    with refused("tells apart"):  # though they happen to match the output row for row
-        residuals(rows(LONG["by time"]), rows("t,h 0,1 0,1 1,2 1,2"))
+
+
+def test_a_long_output_still_pairs_row_for_row_with_unlabelled_data_but_warns():
+    with pytest.warns(RuntimeWarning, match="paired with the data's in order.*where ="):
+        assert residuals(rows("t,w,h 0,A,1 0,B,5 1,A,2 1,B,7"), rows("t,h 0,1 0,5 1,2 1,6")) == [
+            *(0, 0, 0, 1)
+        ]
 
 
 @pytest.mark.parametrize(
