@@ -18,6 +18,9 @@ from dfo_engine.methods.trust.points import Point
 from dfo_engine.methods.trust.state import COARSE, LARGE, OUTLIER, WIDE
 from dfo_engine.methods.wide_newton import WideNewton
 
+# Few functions grow as so high a power of a variable that has its origin at 0.
+_STEEP = 100.0
+
 
 class Answer(NamedTuple):
     """How a search ended, from which value and where, and the least decrease that it counted."""
@@ -75,7 +78,7 @@ def _opened(
         # By its first trial a search has told steep differences from noisy ones.
         sets_off = "trial" in getattr(points, "purpose", "trial")
         if is_due and start is not None and (sets_off or not np.isnan(powers[ones]).any()):
-            steep = (np.abs(powers) > LARGE**2) & (sets_off and not context.noise)
+            steep = (np.abs(powers) > _STEEP) & (sets_off and not context.noise)
             if (found := (yield from _leap(start, powers, ones, steep, newton))) is not None:
                 steps.close()
                 return found
