@@ -275,12 +275,17 @@ class Continuation:
         space, end, misfit = self._one.space, self._end, self._ledger.misfit
         if misfit is None or misfit.loss.kinked or "units" not in end or FAILING in end["message"]:
             return None
-        x, noise = np.array(end["x"]), self._precedent.noise(misfit) or 0.0
-        limits = self._one.context.limits
-        if self._value(x) == math.inf or (noise and limits is not None and len(limits.low)):
-            return None  # the noise in the limited outputs is not recorded
+        x = np.array(end["x"])
+        if self._value(x) == math.inf or (end["noise"] and not self._noise()):
+            return None
         units = np.array(end["units"])[space.free] * space.slopes(x)
-        return Solution(self._runs_near(x, lambda _: True), units, noise)
+        return Solution(self._runs_near(x, lambda _: True), units)
+
+    def _noise(self) -> float:
+        """Return a fit's noise; 0 under limits on outputs, whose own noise is not recorded."""
+        limits, misfit = self._one.context.limits, self._ledger.misfit
+        is_whole = misfit is not None and (limits is None or not len(limits.low))
+        return (self._precedent.noise(misfit) or 0.0) * is_whole
 
     def _search(self, start: Vector, solution: Solution | None = None) -> Steps[Ending]:
         self._begin(start, solution)
@@ -307,6 +312,7 @@ class Continuation:
         runner.context.earlier = Earlier(
             runner.space.to_method(space.x0),
             moved(self._runs_near(start, space.contains)),
+            self._noise(),
             solution and solution._replace(runs=moved(solution.runs)),
         )
         self.iterations, self.runner = self.iterations + self.runner.iterations, runner

@@ -22,8 +22,6 @@ class Solution(NamedTuple):
     runs: Runs
     #: The unit that it found for each variable, or 0 if that was fixed.
     units: Vector
-    #: The standard deviation of the error in a residual.
-    noise: float
 
 
 class Earlier(NamedTuple):
@@ -33,4 +31,6 @@ class Earlier(NamedTuple):
     x0: Vector
     #: The runs within the bounds that lie nearest to the method's start, the nearest first.
     runs: Runs
+    #: The noise in a residual, if a fit has found any; otherwise 0.
+    noise: float = 0.0
     solution: Solution | None = None

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.optimize import rosen
 
 from dfo_engine import JournalError, Optimizer, Status, least_squares, load_journal, minimize
+from dfo_engine.benchmark.fits import load_fit
 
 pytestmark = pytest.mark.filterwarnings("error")
 TIMES = np.linspace(0, 6, 24)
@@ -107,6 +108,20 @@ def test_a_loss_that_is_a_function_is_never_taken_to_be_the_same(old):
     least_squares(Decay(), X0, loss=loss(1.0), journal=old)
     fit, fresh = (least_squares(Decay(), X0, loss=loss(1e-3), reuse=each) for each in (old, None))
     assert_same_fit(fit, fresh)
+
+
+def test_a_whole_search_from_near_the_answer_knows_the_noise(old):
+    problem, bounds = load_fit("Misra1a-2"), [(241.6, 241.6), (None, None)]
+
+    def printed(x):
+        return np.array([float(f"{each:.5g}") for each in problem.model(x)]) - problem.data
+
+    least_squares(printed, [241.6, 5e-4], bounds=bounds, journal=old)
+    fit = least_squares(printed, [241.6, 5e-4], reuse=old)
+    assert (
+        fit.success and (np.abs(fit.x - problem.certified.x) < problem.certified.stderr / 2).all()
+    )
+    np.testing.assert_allclose(fit.stderr, problem.certified.stderr, rtol=0.15)
 
 
 def wave(x):

@@ -81,6 +81,8 @@ class TrustRegion:
         """Take earlier runs as the model's first points, and as the first stencil if they can."""
         state, x = self._state, self._state.here.x
         state.scaling.start = earlier.x0
+        if earlier.noise:  # this near a minimum, it would pass for curvature
+            state.inherit_noise(earlier.noise, state.here)
         nodes: dict[int, Point] = {}
         for run in map(Point, *earlier.runs):
             steps = state.frame.steps(run.x)

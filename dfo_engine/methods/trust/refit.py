@@ -2,7 +2,7 @@
 
 That search has found the units and the noise, and has ruled out plateaus and saddles. What is left
 is to step on the Jacobian that its runs give, and to judge the result by a new one. Whatever does
-not go as predicted is left to a whole search, which inherits nothing from here but runs.
+not go as predicted is left to a whole search, which inherits only the runs and the noise.
 """
 
 import math
@@ -41,10 +41,13 @@ _SHORT = 30.0
 _NUGGET = 1e-10
 
 
-def refit(state: State, loop: TrustRegion, solution: Solution) -> Steps[Ending | None]:
+def refit(
+    state: State, loop: TrustRegion, solution: Solution, noise: float
+) -> Steps[Ending | None]:
     """Follow the minimum from the open state's iterate; return None unless that converges."""
     runs, freed, start = list(map(Point, *solution.runs)), solution.units == 0, state.here
-    _inherit(state, solution, runs[0])
+    _inherit_units(state, solution)
+    state.inherit_noise(noise, runs[0])
     is_measured = yield from _first_stencil(state, runs, freed)
     previous = state.stencil
     yield from _descend(state, loop, _ROUGHLY * state.tol)
@@ -54,7 +57,8 @@ def refit(state: State, loop: TrustRegion, solution: Solution) -> Steps[Ending |
         if count or not is_measured or state.here is not start:
             previous = state.stencil
             yield from _measure(state)
-            if not is_measured:  # the first one's points were never run
+            if not is_measured:  # the first one is the solution's, and its points were never run
+                previous = previous._replace(centre=runs[0])
                 state.stencils[0], is_measured = state.stencils[0]._replace(points=[]), True
         # A step whose gain the noise would hide is taken only if the data could notice it.
         now = Iterate(state)
@@ -88,14 +92,10 @@ def _descend(state: State, loop: TrustRegion, tol: float) -> Steps[None]:
     state.tol, context.workers = usual
 
 
-def _inherit(state: State, solution: Solution, centre: Point) -> None:
-    """Take over the units and the noise."""
+def _inherit_units(state: State, solution: Solution) -> None:
     ratios = solution.units / state.frame.units
     state.rescale((ratios > 0) & ((ratios < 1 / 3) | (ratios > 3)), solution.units)
     state.discrepancies[:, ratios > 0] = np.inf
-    state.checked = centre
-    if state.given_noise is None:
-        state.noise[: state.count] = state.context.noise = solution.noise
 
 
 def _first_stencil(state: State, runs: list[Point], freed: Mask) -> Steps[bool]:

@@ -24,17 +24,19 @@ def search(state: State, x: Vector, fx: float | None) -> Steps[Ending]:
     context, loop = state.context, TrustRegion(state)
     try:
         yield from loop.open(x, fx)
-        if context.earlier is not None and context.earlier.solution is not None:
+        if (earlier := context.earlier) is not None and earlier.solution is not None:
             given = state.given_noise
-            if (ending := (yield from refit(state, loop, context.earlier.solution))) is not None:
+            if (
+                ending := (yield from refit(state, loop, earlier.solution, earlier.noise))
+            ) is not None:
                 return ending
             context.report("restart")
             context.noise, here = given, state.here
             state = State(here.x, context, state.tol)
             state.open(here)
             loop = TrustRegion(state)
-        if context.earlier is not None:
-            loop.recall(context.earlier)
+        if earlier is not None:
+            loop.recall(earlier)
         return (yield from _search(state, loop))
     except LinAlgError:
         return endings.OVERFLOW

@@ -131,6 +131,12 @@ class State:
         self.path.append(point.x)
         self.context.iterations += 1
 
+    def inherit_noise(self, level: float, where: Point) -> None:
+        """Take the noise in a residual that an earlier search found, unless the user gave one."""
+        self.checked = where
+        if self.given_noise is None:
+            self.noise[: self.count] = self.context.noise = level
+
     def fallen(self) -> Mask:
         """Return the variables that have fallen far below their scale, from a start besides 0."""
         return (self.scaling.start != 0) & (LARGE * np.abs(self.here.x) < self.scaling.scale)
