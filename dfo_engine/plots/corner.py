@@ -80,7 +80,8 @@ def plot_corner(
 
     for k, values in enumerate(samples):
         ax = panel(k, k)
-        _histogram(ax, values, (np.geomspace if is_log[k] else np.linspace)(*views[k], _BINS + 1))
+        spaced = np.geomspace if is_log[k] else np.linspace
+        _histogram(ax, values, spaced(views[k, 0], views[k, 1], _BINS + 1))
         for span in (views[k, 0], ends[k, 0]), (ends[k, 1], views[k, 1]):
             ax.axvspan(*np.clip(span, *views[k]), color="w", alpha=0.6, lw=0)
         ax.axvline(answer[k], color=_ANSWER, lw=1.2)

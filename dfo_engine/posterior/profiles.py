@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.posterior.emulator import Emulator
 from dfo_engine.posterior.target import Target
 
@@ -31,7 +31,7 @@ def trace(target: Target, emulator: Emulator) -> Profiles:
     """Follow the valley of each coordinate to both of its ends, all at once."""
     domain, units, n = target.domain, target.units, len(target.units)
     white = target.likelihood.whiten(emulator.basis)
-    root = np.linalg.qr(white.T, mode="r").T
+    root = np.transpose(np.linalg.qr(white.T, mode="r"))
 
     def residuals(steps: Matrix) -> Matrix:
         flat = steps.reshape(-1, n)
@@ -75,7 +75,7 @@ def _nodes(ends: Vector, units: Vector) -> Matrix:
     return np.clip(np.sinh(places) * units, 0, np.abs(ends)) * np.sign(ends)
 
 
-def _without(matrices: Matrix, is_out: Matrix) -> Matrix:
+def _without(matrices: Matrix, is_out: Mask) -> Matrix:
     """Put the identity in some rows and columns of each matrix, and keep it invertible."""
     identity = np.eye(is_out.shape[1])
     matrices = np.nan_to_num(matrices, posinf=0.0, neginf=0.0) * (1 + 1e-12 * identity)

@@ -1,12 +1,17 @@
 """The search for probability where the chains cannot go: another minimum, or a wide plateau."""
 
+from typing import TypeAlias
+
 import numpy as np
+from numpy.typing import NDArray
 
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.posterior.profiles import Profiles, trace
 from dfo_engine.posterior.runs import Runs
 from dfo_engine.posterior.sampler import Chains
 from dfo_engine.posterior.target import Target
+
+Indices: TypeAlias = NDArray[np.intp]
 
 # This share of the probability beyond the samples would move the end of a 95% interval.
 _MATTERS = 0.02
@@ -40,7 +45,7 @@ class Rivals:
         self._sides, self._limits = np.empty(0, int), np.empty(0)
         self._has_failed = np.zeros(2 * len(target.units), bool)
         #: The step of a run that bore out a rival, and the coordinates in which it lies apart.
-        self.found: tuple[Vector, Vector] | None = None
+        self.found: tuple[Vector, Indices] | None = None
 
     def suspects(self, chains: Chains) -> Matrix:
         """Return the steps to run next; none once the matter is settled."""
@@ -74,7 +79,7 @@ class Rivals:
         if not np.abs(profiles.energies[0] - target.smooth_energy(steps[0])).max() < _FALL:
             return samples[:0]  # this emulator is wrong even at the answer
         # Where the way is open to the chains, they judge the probability better than Laplace does.
-        is_shut = ~(target.energy(np.vstack(steps)).reshape(len(steps), -1) < chains.ceiling)
+        is_shut = ~(target.energy(np.concatenate(steps)).reshape(len(steps), -1) < chains.ceiling)
         is_beyond = is_beyond.diagonal(0, 1, 2) & np.logical_or.accumulate(is_shut)
         nodes, sides, limits = _suspicious(profiles, is_beyond, self._rounds == 0)
         limits = np.maximum(limits, np.median(chains.energies))
@@ -88,7 +93,7 @@ class Rivals:
         self._sides, self._limits = sides[chosen], limits[chosen]
         return known[len(self._runs.steps) :]
 
-    def _among_runs(self, chains: Chains) -> tuple[Vector, Vector] | None:
+    def _among_runs(self, chains: Chains) -> tuple[Vector, Indices] | None:
         """Return a run as probable as the samples, which lies where they did not go."""
         target = self._target
         steps, energies = target.evidence()
@@ -103,7 +108,7 @@ class Rivals:
 
 def _suspicious(
     profiles: Profiles, is_beyond: Mask, is_first: bool
-) -> tuple[Vector, Vector, Vector]:
+) -> tuple[Indices, Indices, Vector]:
     """Return the nodes to run, their sides, and the energy below which each would matter."""
     _, energies, volumes = profiles
     rises = energies - energies[0]
