@@ -70,6 +70,22 @@ def test_steps_towards_a_root_at_zero_end_long_before_they_underflow():
     assert fit.success and fit.cost == 0 and fit.nfev < 25
 
 
+@pytest.mark.parametrize("digits", [5, 6, None])
+@pytest.mark.parametrize("start", [[241.65, 5.43e-4], [240, 5.48e-4], [235.5, 5.595e-4]])
+def test_slight_noise_does_not_shrink_the_units_of_a_start_near_the_answer(start, digits):
+    problem, rng = load_fit("Misra1a-2"), np.random.default_rng(0)
+
+    def residuals(x):
+        values = problem.model(x)
+        if digits is None:
+            return values * rng.normal(1, 1e-5, len(values)) - problem.data
+        return [float(f"{value:.{digits}g}") for value in values] - problem.data
+
+    fit = least_squares(residuals, start)
+    assert fit.success and 2 * problem.fun(fit.x) < 1.02 * problem.certified.sum_of_squares
+    assert fit.stderr == pytest.approx(problem.certified.stderr, rel=0.1)
+
+
 def test_a_narrow_feature_does_not_pass_for_noise():
     trials = run_disguises([373, 927], n_jobs=1, progress=False)
     assert not any("false success" in t.verdicts.values() for t in trials)

@@ -99,7 +99,8 @@ class Review:
     def units(self) -> Steps[bool]:
         """Lengthen the units that are too short for the noise, once at each level of the cost."""
         now, value = Iterate(self._state), self._state.here.value
-        if not now.noise_limited or abs(value - self._outgrown) < LARGE * now.error():
+        is_due = self._state.noisy if self._state.is_fit else now.noise_limited
+        if not is_due or abs(value - self._outgrown) < LARGE * now.error():
             return False
         self._outgrown = value
         return (yield from outgrow_noise(self._state))

@@ -78,6 +78,8 @@ class State:
         self.least_unit = np.zeros(n)
         #: For a unit that seemed too long or too short, the evidence when it was last measured.
         self.discrepancies = np.zeros((2, n))
+        #: For a unit that a short difference has shortened, the change over that difference.
+        self.shortened_by = np.full(n, np.inf)
         #: Whether the next Jacobian puts every unit in doubt.
         self.rechecks_units = False
         #: The variables along which a fit's residuals stayed as they were, and then jumped.

@@ -84,8 +84,9 @@ def _shorten(state: State, nodes: list[Point], is_whole: bool) -> Steps[None]:
         excess = np.fmax.reduce(sizes / _largest_change(state, effects, is_whole), axis=1)
         least = np.fmax.reduce(state.finest(here.x) / np.abs(spans) * (spans != 0), axis=1)
         stays = (excess > 1) & ((least > 0.5) | (not passes_left))
-        # A jump or noise does not fade as a slope does: it stays, or vanishes altogether.
-        for k in np.flatnonzero(lost := going & (stays | ~sizes.any(axis=1))).tolist():
+        # A jump or noise does not fade as a slope does: it stays, or vanishes from most outputs.
+        vanished = 2 * _changed(here, nodes) < np.maximum(_changed(here, first), 1)
+        for k in np.flatnonzero(lost := going & (stays | vanished)).tolist():
             nodes[k] = first[k]
             discarded.pop(k, None)
         if not (going := going & (excess > 1) & ~lost).any():
@@ -99,7 +100,8 @@ def _shorten(state: State, nodes: list[Point], is_whole: bool) -> Steps[None]:
         distances, units = np.abs(far.x - here.x), state.frame.units
         lengths = straight_length(state, nodes[k], far)[0] * distances
         own = np.arange(len(units)) == (distances / units).argmax()
-        state.rescale(own & (lengths > 0) & (lengths < units / 3), lengths)
+        state.rescale(own := own & (lengths > 0) & (lengths < units / 3), lengths)
+        state.shortened_by[own] = state.norms(nodes[k].outputs - here.outputs)[0]
 
 
 def _largest_change(state: State, effects: Matrix, is_whole: bool) -> Vector:
@@ -168,6 +170,11 @@ def _replace(state: State, nodes: list[Point], spans: Matrix, which: Mask) -> St
 
 def _spans(here: Point, nodes: list[Point]) -> Matrix:
     return np.array([node.x - here.x for node in nodes])
+
+
+def _changed(here: Point, nodes: list[Point]) -> Vector:
+    """Return how many outputs each node changes."""
+    return np.array([np.count_nonzero(node.outputs != here.outputs) for node in nodes])
 
 
 def _sizes(state: State, nodes: list[Point]) -> Matrix:

@@ -23,7 +23,8 @@ def probe_noise(state: State, centre: Point, node: Point) -> Steps[bool]:
     """
     context, span, state.checked = state.context, node.x - centre.x, centre
     length = float(np.abs(span / state.frame.units).max())
-    finest = np.fmax.reduce(state.finest(centre.x) / np.abs(span) * (span != 0))
+    least = np.maximum(state.finest(centre.x), LARGE * ROUNDING * EPS * np.abs(centre.x))
+    finest = np.fmax.reduce(least / np.abs(span) * (span != 0))
     share = min(max(FINE / 10 / length, finest), 0.3)
     x = place(centre.x + np.array([[share], [-1]]) * span, context)  # a grid may leave only one
     found = yield from state.sample(x[(x != centre.x).any(axis=1)][:1], "difference")
@@ -82,6 +83,9 @@ def measure_noise(
     state.context.report("noise", levels=state.norms(state.noise).tolist())
     risen, fallen = state.levels() > _SIGNIFICANT * before, before > _SIGNIFICANT * state.levels()
     state.curvatures = np.where(risen, 0.0, state.curvatures)  # it was the noise that curved
+    misled = risen[0] & (state.shortened_by < LARGE * state.levels()[0])  # and so it was for these
+    state.rescale(misled, state.scaling.first)
+    state.shortened_by[misled] = np.inf
     if risen.any() and not known.any():  # differences too short for the noise teach nothing
         for k, stencil in enumerate(list(state.stencils)):
             state.stencils[k] = stencil._replace(points=[])
