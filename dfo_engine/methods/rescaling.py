@@ -69,7 +69,7 @@ def _opened(
     start = None if fx is None else newton.sampler.read(x[None], np.array([fx]))[0]
     # The power of each variable by which f grows, and the starts of 1 that are yet to be judged.
     powers, ones = np.full(len(x), np.nan), (np.abs(x) == 1) & (context.magnitudes == 1)
-    is_due, values = not context.noise, None
+    sizes, is_due, values = np.clip(x, -newton.units, newton.units), not context.noise, None
     while True:
         try:
             points = steps.send(values)  # type: ignore[arg-type]
@@ -87,7 +87,7 @@ def _opened(
         for point in newton.sampler.read(np.asarray(points), values) if is_due else ():
             start, moved = start or point, np.flatnonzero(point.x != x)
             if len(moved) == 1 and start.value and np.isnan(powers[j := moved[0]]):
-                powers[j] = (point.value / start.value - 1) * x[j] / (point.x[j] - x[j])
+                powers[j] = (point.value / start.value - 1) * sizes[j] / (point.x[j] - x[j])
 
 
 def _leap(
@@ -127,7 +127,8 @@ def _other_units(
     # A variable may well belong at 0, but an amplitude that falls takes f down all by itself.
     if not (grown.any() or abs(back.value) < fall) or zeroed.value == 0:
         return None
-    newton.units = np.where(changed & (x != 0), np.abs(x), units)
+    newton.units = np.where((changed | (start == 0)) & (x != 0), np.abs(x), units)
+    level = level if fallen.any() else max(level, fall / OUTLIER**2)  # the start's value is fair
     found = yield from newton.descend(here, changed, level)
     if (np.abs(x - start) > COARSE * units)[~changed].any() and not back.failed:
         units = newton.units.copy()

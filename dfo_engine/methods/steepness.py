@@ -34,7 +34,7 @@ def shorter_units(
     A unit is as long as f stays straight. It never is at a minimum, so a unit also reaches to where
     the curvature has changed f by the `usual`. `sample` evaluates steps from `here`.
     """
-    lengths = units.copy()
+    lengths, is_steep = units.copy(), np.zeros(len(units), bool)
     going = [(node, max(usual / abs(node.value - here.value), 3.0)) for node in nodes]
     while going:
         found = yield from sample(np.array([(node.x - here.x) * times for node, times in going]))
@@ -44,7 +44,9 @@ def shorter_units(
             times, rise = (far.x - here.x)[j] / (near.x - here.x)[j], far.value - here.value
             curved = (rise - times * (near.value - here.value)) * times / (times - 1)
             multiple = max(abs(rise / curved - 1), np.sqrt(usual / abs(curved)))
-            lengths[j] = np.fmin(lengths[j], multiple * abs(far.x - here.x)[j])
+            distance = abs(far.x - here.x)[j]
+            lengths[j] = np.fmin(lengths[j], multiple * distance)
+            is_steep[j] |= COARSE * abs(rise) * units[j] > usual * distance  # or it was noise
             if abs(curved) > usual / 2 and times > LARGE:  # f may have levelled off long before
                 going.append((near, times * COARSE))
-    return lengths < COARSE * units, lengths
+    return is_steep & (lengths < COARSE * units), lengths
