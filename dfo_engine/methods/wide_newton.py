@@ -57,7 +57,7 @@ class WideNewton:
 
     def _try(self, here: Point, steps: Matrix) -> Steps[list[Point]]:
         """Evaluate steps. One that is not allowed counts as failed."""
-        allowed = self._allowed(here.x, steps).any(axis=1)
+        allowed = np.count_nonzero(self._allowed(here.x, steps), axis=1) > 0
         found = iter((yield from self.sample(here.x + steps[allowed])))
         return [next(found) if each else here._replace(value=np.nan) for each in allowed]
 
