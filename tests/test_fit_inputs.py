@@ -231,7 +231,7 @@ class TestComplexResiduals:
         whole = least_squares(impedance, GUESS, sigma=SIGMA)
         assert fit.n_from_journal == 5 and fit.dof == 30
         assert load_journal(path).report() == fit.report() == whole.report()
-        with pytest.raises(JournalError, match="differ"), pytest.warns(RuntimeWarning):
+        with pytest.raises(JournalError, match="differ"):
             least_squares(lambda p: impedance(p).conj(), GUESS, verify_journal=True, **options)
 
     def test_real_ones_among_them_have_no_imaginary_part(self):

@@ -128,8 +128,7 @@ class TestJournal:
 
     def test_another_sigma_reweighs_the_record(self, tmp_path):
         least_squares(residuals, START, journal=tmp_path / "fit.jsonl")
-        with pytest.warns(RuntimeWarning, match="other options"):
-            fit = least_squares(residuals, START, sigma=SIGMA, journal=tmp_path / "fit.jsonl")
+        fit = least_squares(residuals, START, sigma=SIGMA, journal=tmp_path / "fit.jsonl")
         assert fit.cost == pytest.approx(least_squares(residuals, START, sigma=SIGMA).cost, 1e-5)
         assert fit.history.fun[0] == pytest.approx(np.sum((residuals(START) / SIGMA) ** 2) / 2)
 

@@ -92,10 +92,10 @@ def test_an_output_that_is_missing_fails_the_point(cli, beam):
     assert done.code == 1 and "gave no value for tip in its output: nothing matches" in done.err
 
 
-def test_a_journal_is_refused_once_an_output_is_read_otherwise(cli, beam):
+def test_a_journal_is_set_aside_once_an_output_is_read_otherwise(cli, beam):
     assert cli("run", beam(), "--max-evals", 1).code == 3
-    done = cli("run", beam("1e-6", "1e-3"))
-    assert done.code == 2 and "before a change to how stress is read" in done.err
+    done = cli("run", beam("1e-6", "1e-3"), "--max-evals", 1)
+    assert "before a change to how stress is read" in done.err and "afresh" in done.err
 
 
 @pytest.mark.parametrize(

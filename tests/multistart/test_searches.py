@@ -209,8 +209,7 @@ def test_a_journal_resumes_exactly_from_anywhere(tmp_path, workers):
 def test_more_starts_pay_only_for_what_is_new(tmp_path):
     path, fresh = tmp_path / "run.jsonl", minimize(wells, [1, 1], bounds=BOX, starts=12)
     first = minimize(wells, [1, 1], journal=path, **ONE)
-    with pytest.warns(RuntimeWarning, match="paying only for points that it does not hold"):
-        more = minimize(wells, [1, 1], bounds=BOX, starts=12, journal=path)
+    more = minimize(wells, [1, 1], bounds=BOX, starts=12, journal=path)
     assert more.success and more.nfev - first.nfev < fresh.nfev / 2
     assert [each.count for each in more.minima] == [each.count for each in fresh.minima]
     with warnings.catch_warnings(action="error"):

@@ -158,6 +158,7 @@ class State:
             0 * self.discrepancies,
         )
         self.noise, self.least_interval = 0 * self.noise, 0 * x
+        self.shortened_by[:] = np.inf
         self.noise[: self.count] = self.context.noise = self.given_noise or 0.0
 
     def rescale(self, chosen: Mask, lengths: Vector) -> None:
@@ -228,7 +229,7 @@ class State:
 
     def idle_outputs(self) -> Mask:
         """Return the limited outputs that only noise has moved, such as a balance that holds."""
-        return self.sampler.most - self.sampler.least < LARGE * self.noise[self.count :]
+        return self.sampler.most - self.sampler.least < 2 * LARGE * self.noise[self.count :]
 
     def rounding(self) -> Vector:
         """Return each output's floating-point error, which its terms' sizes set."""
