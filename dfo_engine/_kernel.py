@@ -93,9 +93,9 @@ class Kernel:
         """Return the (m, n) derivatives of the outputs at `x`."""
         t, along, rise = self._products(x)
         quadratic, cubic, _ = self._prior
-        tip = t + rise
-        by_direction = 1 + tip * (2 * quadratic + 3 * cubic * tip)
-        by_base = along * (2 * quadratic + 3 * cubic * (t + tip))
+        t_end = t + rise
+        by_direction = 1 + t_end * (2 * quadratic + 3 * cubic * t_end)
+        by_base = along * (2 * quadratic + 3 * cubic * (t + t_end))
         bases, directions, _ = self._chords
         return self.weigh(by_direction[:, None] * directions + by_base[:, None] * bases).T
 

@@ -52,7 +52,7 @@ def test_the_papers_surrogates_get_ahead_of_its_base_method(surrogate, low, high
     assert low < 1000 * minimize(example.log_error, np.log(X0), **options).fun < high
 
 
-def test_several_starts_find_the_fit_and_its_rivals_from_a_wide_box(tmp_path):
+def test_several_starts_find_the_fit_and_other_minima_from_a_wide_box(tmp_path):
     command = [sys.executable, SCRIPT.with_name("lynx_hare_minima.py"), tmp_path / "steps.png"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     rows = [line.split() for line in printed.partition("Minima:")[2].splitlines()[2:]]

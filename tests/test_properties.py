@@ -33,8 +33,8 @@ class Tough:
     def __call__(self, x):
         self.calls.append(x.tolist())
         luck = zlib.crc32(x.tobytes())
-        is_walled = self.failures == "wall" and x[0] > self.x0[0]
-        if (is_walled or (self.failures == "scattered" and luck % 4 == 0)) and any(x != self.x0):
+        is_forbidden = self.failures == "region" and x[0] > self.x0[0]
+        if (is_forbidden or (self.failures == "scattered" and luck % 4 == 0)) and any(x != self.x0):
             return (np.nan, np.inf, -np.inf, "raises")[luck // 4 % 4] + 0
         value = np.sum((x - 1) ** 2) + np.sum((x[1:] - np.sin(x[:-1])) ** 2)
         return value * (1 + self.noise * (luck / 2**32 - 0.5))
@@ -52,7 +52,7 @@ def problems(draw):
         "max_evals": draw(st.integers(1, 80)),
         "surrogate": draw(st.sampled_from(["auto", None, "rbf"])),
     }
-    failures = draw(st.sampled_from([None, "scattered", "wall"]))
+    failures = draw(st.sampled_from([None, "scattered", "region"]))
     return (x0, failures, draw(st.sampled_from([0, 0, 1e-3]))), options
 
 

@@ -60,7 +60,7 @@ def compare_samplers() -> None:
 
     def ours(energy, walkers, rng):
         chains = sample(energy, walkers, 60, rng)
-        guide = Mixture(np.vstack([chains.samples, chains.hot]), rng)
+        guide = Mixture(np.vstack([chains.samples, chains.tempered]), rng)
         return sample(energy, walkers, 120, rng, guide).samples
 
     def theirs(energy, walkers, rng):

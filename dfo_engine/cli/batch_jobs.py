@@ -22,7 +22,7 @@ TYPES = {
     name.lower(): f"{name}Cluster"
     for name in ("SLURM", "PBS", "LSF", "SGE", "HTCondor", "Moab", "OAR")
 }
-# Seconds between looks at the jobs. SLURM is asked only while some job has no worker.
+# Seconds between checks of the jobs. SLURM is asked only while some job has no worker.
 _QUEUE_POLL = 5.0
 # If so many sets of jobs in a row end without a worker, the next would too.
 _MAX_FAILED_ROUNDS = 3

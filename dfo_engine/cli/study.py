@@ -14,8 +14,8 @@ from dfo_engine.cli.cluster import CLUSTER_KEYS, Cluster, read_cluster
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.limits import CONSTRAINTS, read_limits, violation
 from dfo_engine.cli.parameters import PARAMETERS, read_parameters, solver_options, with_dotted_names
-from dfo_engine.cli.slips import refuse_accidental_escapes, refuse_misplaced_keys
 from dfo_engine.cli.toml_file import read_toml
+from dfo_engine.cli.toml_mistakes import refuse_accidental_escapes, refuse_misplaced_keys
 from dfo_engine.external import CommandError, CommandObjective
 from dfo_engine.external.best import BestRun
 from dfo_engine.external.experiment_keys import SHARED_KEYS

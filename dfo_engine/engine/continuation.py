@@ -19,7 +19,7 @@ from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.engine.scorer import Scorer
 from dfo_engine.journal.lines import read_jacobian
-from dfo_engine.journal.precedent import Precedent, checksum, mean_weight
+from dfo_engine.journal.warm_start import WarmStart, checksum, mean_weight
 from dfo_engine.methods import GaussNewton
 from dfo_engine.methods.earlier import Earlier, Runs, Solution
 from dfo_engine.methods.trust.endings import FAILING
@@ -70,16 +70,16 @@ class Continuation:
 
     def __init__(
         self,
-        precedent: Precedent,
+        warm_start: WarmStart,
         today: tuple[str, str],
         ledger: Ledger,
         scorer: Scorer,
         one: Runner,
         first: Runner | Interleaver,
     ) -> None:
-        self._precedent, (self._problem, self._options) = precedent, today
+        self._warm_start, (self._problem, self._options) = warm_start, today
         self._ledger, self._scorer, self._one, self._first = ledger, scorer, one, first
-        self._space, self._end = one.space, precedent.end
+        self._space, self._end = one.space, warm_start.end
         self._rows = [(x, entry) for _, x, entry in ledger.rows() if entry.outcome == "ok"]
         #: The search under way, and the iterations of those before it.
         self.runner: Runner | Interleaver = one
@@ -107,7 +107,7 @@ class Continuation:
             if self._value(start) >= self._value(self._reached()) - self._slack(start):
                 return ending
         if self._is_answer(start) and (yield from self._is_confirmed(start)):
-            return self._stand(start)
+            return self._end_as_before(start)
         if has_starts and not self._keeps_minima():
             return (yield from self._search_all())
         before = self._value(start)
@@ -125,8 +125,8 @@ class Continuation:
         """Return the earlier answer as today's bounds allow it, or else the best point."""
         ledger, space, misfit = self._ledger, self._space, self._ledger.misfit
         start = None
-        if self._precedent.has_converged or ("x" in self._end and ledger.best is None):
-            lower, upper = self._precedent.bounds()
+        if self._warm_start.has_converged or ("x" in self._end and ledger.best is None):
+            lower, upper = self._warm_start.bounds()
             start = np.array(self._end["x"])
             start = np.where((lower == upper) | (space.log & (start <= 0)), space.x0, start)
             if not space.contains(start):
@@ -166,10 +166,10 @@ class Continuation:
 
     def _is_elsewhere(self, start: Vector) -> Steps[bool]:
         """Say whether x0 is new, and may lead to another minimum than the earlier start did."""
-        space, (lower, upper) = self._space, self._precedent.bounds()
-        if list(self._precedent.x0) == space.given.tolist():
+        space, (lower, upper) = self._space, self._warm_start.bounds()
+        if list(self._warm_start.x0) == space.given.tolist():
             return False
-        x0, old = space.x0, np.where(lower == upper, space.x0, self._precedent.x0)
+        x0, old = space.x0, np.where(lower == upper, space.x0, self._warm_start.x0)
         old = space.allowed(np.clip(old, lower, upper)[None])[0]
         if np.array_equal(np.where(lower == upper, x0, old), x0) or np.array_equal(x0, start):
             return False
@@ -186,7 +186,7 @@ class Continuation:
             return points
 
         shares = [0.5] if len(here) > 2 else [0.25, 0.5]  # one number may be straight by chance
-        rise, noise = self._outputs(near) - here, self._precedent.noise(self._ledger.misfit) or 0.0
+        rise, noise = self._outputs(near) - here, self._warm_start.noise(self._ledger.misfit) or 0.0
         inner = np.array(list(map(self._outputs, (yield from between(near, shares)))))
         allowed = _STRAIGHT * norm(rise) + _NOISE * noise * math.sqrt(len(here))
         if (norm(inner - here - np.outer(shares, rise), axis=1) <= allowed).all():
@@ -201,8 +201,8 @@ class Continuation:
 
     def _is_answer(self, start: Vector) -> bool:
         """Say whether the earlier run converged at `start`, on the problem that is posed now."""
-        space, (lower, upper), end = self._space, self._precedent.bounds(), self._end
-        if not self._precedent.has_converged or start.tolist() != end["x"]:
+        space, (lower, upper), end = self._space, self._warm_start.bounds(), self._end
+        if not self._warm_start.has_converged or start.tolist() != end["x"]:
             return False
         misfit = self._ledger.misfit
         if (
@@ -211,11 +211,11 @@ class Continuation:
             and (misfit.loss.name == "callable" or misfit.priors.has_unrecorded)
         ):
             return False  # no digest shows whether such a function is the same
-        near = _HELD * np.maximum(np.abs(start), np.abs(start - self._precedent.x0))
+        near = _HELD * np.maximum(np.abs(start), np.abs(start - self._warm_start.x0))
         is_freed = (space.lower < lower) & (start - lower <= near)
         is_freed |= (space.upper > upper) & (upper - start <= near)
         return (
-            self._precedent.problem == self._problem
+            self._warm_start.problem == self._problem
             and not is_freed.any()
             and (self._first is self._one or self._keeps_minima())
             and ("minima" in end) == (self._first is not self._one)
@@ -225,10 +225,10 @@ class Continuation:
 
     def _keeps_minima(self) -> bool:
         """Say whether the earlier run had the same starts, within bounds that were no narrower."""
-        space, (lower, upper), end = self._space, self._precedent.bounds(), self._end
+        space, (lower, upper), end = self._space, self._warm_start.bounds(), self._end
         assert isinstance(self._first, Interleaver)
         return (
-            self._precedent.has_converged
+            self._warm_start.has_converged
             and len(end.get("searches", ())) == self._first.count
             and end.get("options", self._options) == self._options
             and bool(((lower <= space.lower) & (space.upper <= upper)).all())
@@ -254,14 +254,14 @@ class Continuation:
         has_stalled = self._ledger.misfit is not None and ending.status == Status.STALLED
         return not (has_stalled or self._is_beaten(start))
 
-    def _stand(self, start: Vector) -> Ending:
+    def _end_as_before(self, start: Vector) -> Ending:
         """End as the earlier run did."""
         end, ledger, misfit, factor = self._end, self._ledger, self._ledger.misfit, 1.0
         if misfit is not None and misfit.adapts:
             misfit.rescale(dict(end.get("scales", ())))
             ledger.rescore()
         elif misfit is not None:
-            factor = mean_weight(misfit) / self._precedent.weight
+            factor = mean_weight(misfit) / self._warm_start.weight
         runner = self._begin(start)
         conclusion.restore(end, read_jacobian(end), factor, runner.space, runner.context)
         ledger.prefer(start)
@@ -285,7 +285,7 @@ class Continuation:
         """Return a fit's noise; 0 under limits on outputs, whose own noise is not recorded."""
         limits, misfit = self._one.context.limits, self._ledger.misfit
         is_whole = misfit is not None and (limits is None or not len(limits.low))
-        return (self._precedent.noise(misfit) or 0.0) * is_whole
+        return (self._warm_start.noise(misfit) or 0.0) * is_whole
 
     def _search(self, start: Vector, solution: Solution | None = None) -> Steps[Ending]:
         self._begin(start, solution)
@@ -375,7 +375,7 @@ class Continuation:
     def _slack(self, x: Vector) -> float:
         """Return the difference from the value at `x` that means nothing."""
         value, misfit = self._value(x), self._ledger.misfit
-        noise, tol = self._precedent.noise(misfit) or 0.0, self._one.context.tol or 0.0
+        noise, tol = self._warm_start.noise(misfit) or 0.0, self._one.context.tol or 0.0
         first = next(entry.fun for entry in self._ledger.entries if entry.outcome == "ok")
         if misfit is None:
             return _NOISE * noise + max(_DIGITS, 10 * tol) * abs(first - value)

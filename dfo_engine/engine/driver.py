@@ -104,13 +104,13 @@ class Driver:
             with open_pool() as pool, progress_bar(progress, total, run.nfev) as bar:
                 while run.ending is None:
                     if bar is not None:
-                        bar.stand(run.ledger)
+                        bar.show_best(run.ledger)
                     self._evaluate(pool, bar)
                     run.proceed()
                     if self._failure_is_telling:
                         self._warn_of_failure()
                 if bar is not None:
-                    bar.stand(run.ledger)
+                    bar.show_best(run.ledger)
             if self._error is not None and run.ledger.failed == run.nfev:
                 raise self._error
         except KeyboardInterrupt as error:

@@ -26,8 +26,8 @@ class Bar:
             self._show(value)
         self._bar.update()
 
-    def stand(self, ledger: Ledger) -> None:
-        """Show where a run stands between two batches."""
+    def show_best(self, ledger: Ledger) -> None:
+        """Show the best point so far, between two batches."""
         if ledger.entries and ledger.entries[-1].purpose == POSTERIOR:
             self._bar.set_description(POSTERIOR, refresh=False)
         if not ledger.feasible and ledger.best is not None:
@@ -45,7 +45,7 @@ class Bar:
 def progress_bar(wanted: bool | None, total: int | None, done: int) -> Iterator[Bar | None]:
     """Give a bar, or None if there is to be none.
 
-    Without a `total`, which only the user's own budget is, it counts and promises no time.
+    Without a `total`, which only the user's own budget is, it counts and estimates no time.
     """
     if not (_is_watched() if wanted is None else wanted):
         yield None

@@ -10,8 +10,8 @@ from dfo_engine._types import Matrix, Vector
 from dfo_engine.journal import lines as journal_format
 from dfo_engine.journal.file import Journal, SecondWriter
 from dfo_engine.journal.lines import Record
-from dfo_engine.journal.precedent import Precedent
 from dfo_engine.journal.problem import Problem
+from dfo_engine.journal.warm_start import WarmStart
 from dfo_engine.methods.trust.endings import FAILING
 from dfo_engine.results.history import Entry
 from dfo_engine.results.setting import Setting
@@ -27,7 +27,7 @@ class Recorder:
         self._has_evaluated = False
         contents = journal.contents
         #: How the journal's run has ended so far.
-        self.precedent = Precedent.of(contents)
+        self.warm_start = WarmStart.of(contents)
         history, (*earlier, last) = contents.history(), contents.segments
         contents.segments = []  # so that a record's point is freed once it is replayed
         #: The evaluations before the last segment, which are kept but not replayed.
@@ -38,7 +38,9 @@ class Recorder:
         #: What the last segment went on from; None if it began at x0.
         self.start = None
         if earlier:
-            self.start = Precedent.from_json(last.precedent) if last.precedent else self.precedent
+            self.start = (
+                WarmStart.from_json(last.warm_start) if last.warm_start else self.warm_start
+            )
         #: Why the journal could not be written, once that has happened.
         self.failure: Ending | None = None
         self._end = journal.contents.end or {}
@@ -95,14 +97,16 @@ class Recorder:
     def restart(
         self,
         best: tuple[Vector, float] | None,
-        precedent: Precedent,
+        warm_start: WarmStart,
         reused: Sequence[Record],
         sources: list[str],
     ) -> None:
         """Open a new segment. It reaches the file with its first evaluation, or with `reused`."""
         self._started, self._end, self.is_inherited = best is not None, {}, False
         lines = list(map(self._fields, reused))
-        lines.append(journal_format.restart_fields(best, precedent._asdict(), len(reused), sources))
+        lines.append(
+            journal_format.restart_fields(best, warm_start._asdict(), len(reused), sources)
+        )
         if sources:
             self._write(*lines)
         else:

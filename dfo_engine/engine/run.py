@@ -15,7 +15,7 @@ from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine._warn import warn
 from dfo_engine.engine.open_batch import OpenBatch
-from dfo_engine.engine.past import Past
+from dfo_engine.engine.recorded_runs import RecordedRuns
 from dfo_engine.engine.recorder import Recorder
 from dfo_engine.engine.scorer import Scorer
 from dfo_engine.engine.stages import Stages
@@ -24,8 +24,8 @@ from dfo_engine.engine.verify import Check
 from dfo_engine.evaluators._wrappers import Keyed, Measured, VectorValued
 from dfo_engine.fit.misfit import Misfit
 from dfo_engine.journal.lines import Record, fit_fields
-from dfo_engine.journal.precedent import Precedent
 from dfo_engine.journal.problem import Problem
+from dfo_engine.journal.warm_start import WarmStart
 from dfo_engine.results.feasibility import ConstrainedLedger
 from dfo_engine.results.fit import describe_fit, with_bounds
 from dfo_engine.results.history import Entry
@@ -95,9 +95,9 @@ class Run:
         self._is_adopted = False
 
         self._recorder: Recorder | None = None
-        self._past = Past(space, self.ledger, self._setting, self._problem)
+        self._recorded = RecordedRuns(space, self.ledger, self._setting, self._problem)
         try:
-            self._past.open(options)
+            self._recorded.open(options)
             if not self.checks:
                 self._begin()
         except BaseException:
@@ -112,12 +112,12 @@ class Run:
     @property
     def checks(self) -> list[Check]:
         """The points that must repeat their values before the run begins."""
-        return self._past.checks
+        return self._recorded.checks
 
     def judge(self, outcomes: Sequence[Outcome]) -> None:
         """Take an outcome for each of the `checks`, and begin once all have passed."""
         try:
-            self._past.judge(outcomes)
+            self._recorded.judge(outcomes)
             if not self.checks:
                 self._begin()
         except BaseException:
@@ -228,11 +228,11 @@ class Run:
         if self.ending is not None:
             return
         if self.checks:  # nothing has been taken up, so there is nothing to write
-            self.ending, self._past.checks = ending, []
+            self.ending, self._recorded.checks = ending, []
             return self.release()
         self._book_finished()
         self.ending = ending
-        self._past.abandon()
+        self._recorded.abandon()
         self._stages.review()
         self.ending = ending = self._stages.settle(ending)
         if self._recorder is not None:
@@ -243,7 +243,7 @@ class Run:
 
     def release(self) -> None:
         """Let go of the journal without writing to it."""
-        self._past.close()
+        self._recorded.close()
 
     def result(self) -> OptimizeResult:
         """Return the result; before the end, its ``status`` is None."""
@@ -281,7 +281,7 @@ class Run:
                 answers = self._close_batch()
 
     def _warn_of_restart(self) -> None:
-        if self._past.precedent.has_converged:
+        if self._recorded.warm_start.has_converged:
             return
         how = "the run carries on from the best of them"
         if self._stages.has_starts:
@@ -347,10 +347,10 @@ class Run:
 
     def _begin(self) -> None:
         """Take up the recorded runs, and go on where the journal's last segment started."""
-        self._recorder = recorder = self._past.take_up()
+        self._recorder = recorder = self._recorded.take_up()
         if recorder is not None:
             self._earlier_time, self._n_from_journal = recorder.time, recorder.count
-        if self._past.has_more or (recorder is not None and recorder.broke_down):
+        if self._recorded.has_more or (recorder is not None and recorder.broke_down):
             self._restart()
         elif recorder is not None and recorder.start is not None:
             self._go_on(recorder.start)
@@ -358,16 +358,16 @@ class Run:
 
     def _restart(self) -> None:
         """Keep every record, and start the method again."""
-        self._past.restart()
-        self._go_on(self._past.precedent)
+        self._recorded.restart()
+        self._go_on(self._recorded.warm_start)
 
-    def _go_on(self, precedent: Precedent) -> None:
+    def _go_on(self, warm_start: WarmStart) -> None:
         """Start the method from the ledger, whose runs answer any point that is asked for again."""
         ledger, self._number = self.ledger, 0
         self._earlier = {x.tobytes(): e for _, x, e in ledger.rows() if e.outcome == "ok"}
         ledger.review(None)
         if self._repeats is not None:
             self._repeats.start_from(ledger.result(None, 0).history.x, ledger.entries)
-        self._stages.start(precedent, self._past.digest())
+        self._stages.start(warm_start, self._recorded.digest())
         if not self._replaying() and (ending := self.rules.from_values(ledger, None)) is not None:
             self.end(ending)

@@ -12,7 +12,7 @@ from dfo_engine.engine.continuation import Continuation, Records, options_digest
 from dfo_engine.engine.sampling import Sampling
 from dfo_engine.engine.scorer import Scorer
 from dfo_engine.fit.uncertainty import Jacobian, reweigh
-from dfo_engine.journal.precedent import Precedent
+from dfo_engine.journal.warm_start import WarmStart
 from dfo_engine.methods import GaussNewton
 from dfo_engine.multistart.interleaver import Interleaver
 from dfo_engine.multistart.summary import Summary
@@ -91,12 +91,12 @@ class Stages:
         """The iterations of all searches."""
         return self._earlier_iterations + self._runner.iterations
 
-    def start(self, precedent: Precedent, problem: str) -> None:
+    def start(self, warm_start: WarmStart, problem: str) -> None:
         """Begin afresh from the ledger's evaluations, on the problem that has this digest."""
         self._reset()
         self._one.start(None)
         today, books = (problem, self._options), (self._ledger, self._scorer)
-        self._continuation = Continuation(precedent, today, *books, self._one, self._first)
+        self._continuation = Continuation(warm_start, today, *books, self._one, self._first)
 
     def send(self, points: Matrix, entries: Sequence[Entry] | None) -> Request | Ending:
         """Take the evaluations of the last batch, and return the next batch."""

@@ -1,4 +1,4 @@
-"""Telling, for the price of one evaluation, whether a journal is that of this simulator."""
+"""Telling, by one evaluation, whether a journal is that of this simulator."""
 
 import contextlib
 import math
@@ -13,8 +13,8 @@ from dfo_engine._types import Vector
 from dfo_engine.fit.layout import Layout
 from dfo_engine.fit.misfit import Misfit
 from dfo_engine.journal.lines import JournalError, Record
-from dfo_engine.journal.precedent import Precedent
 from dfo_engine.journal.reuse import Source
+from dfo_engine.journal.warm_start import WarmStart
 from dfo_engine.space.constraints import Constraints
 from dfo_engine.space.search_space import SearchSpace
 
@@ -28,7 +28,7 @@ _IF_RANDOM = 0.1
 # If no run has measured the noise, up to so many repeats do.
 _REPEATS = 4
 # Noise does not explain this many times the usual change between neighbouring runs.
-_LUCK, _PAIRS = 30.0, 50
+_BEYOND_NOISE, _PAIRS = 30.0, 50
 
 
 class Check:
@@ -55,7 +55,7 @@ class Check:
                     raise ValueError(f"it has {source.outputs.size} residuals")
         # Only if every run lies outside today's bounds is such a point evaluated.
         inside = [each for each in source.records if space.contains(each.x)]
-        ended = source.precedent.end.get("x")
+        ended = source.warm_start.end.get("x")
         solutions = [each for each in inside if each.x.tolist() == ended]
         self.record = min(solutions or inside or source.records, key=self._cost)
         self._repeats: list[Vector] = []
@@ -78,7 +78,7 @@ class Check:
             ) from new.error
         with self._balanced(old):
             before, now = self._weighted(old), self._weighted(self._flat(new))
-            noise = source.precedent.noise(misfit)
+            noise = source.warm_start.noise(misfit)
             roughness = self._roughness()
             first = self._weighted(self._recorded(source.records[0]))
         known = np.isfinite(before) if misfit is None else np.isfinite(old) & ~misfit.left_out
@@ -93,8 +93,10 @@ class Check:
         allowed = (_SCALAR_DEVIATIONS if misfit is None else _FIT_DEVIATIONS) * level
         allowed += _OF_VALUE * _size(before[rows]) + _OF_FIRST * _size(np.nan_to_num(first[rows]))
         if not (change := _size((now - before)[rows])) <= allowed:
-            is_open = noise is None or not source.precedent.has_converged
-            is_open &= self._options.noise is None and scatter != 0 and change < _LUCK * roughness
+            is_open = noise is None or not source.warm_start.has_converged
+            is_open &= (
+                self._options.noise is None and scatter != 0 and change < _BEYOND_NOISE * roughness
+            )
             if is_open and len(self._repeats) < _REPEATS:
                 return False
             gave = f"gave {self.record.entry.fun!r} and now gives {new.value!r}"
@@ -112,13 +114,13 @@ class Check:
             self._judge_outputs(self._constraints, new.outputs or {}, is_random)
         return True
 
-    def precedent(self) -> Precedent:
+    def warm_start(self) -> WarmStart:
         """Return how the journal's run ended, at its best point if it did not converge."""
-        precedent = self.source.precedent
-        if precedent.has_converged:
-            return precedent
-        return precedent._replace(
-            end={"x": self.record.x.tolist(), "noise": precedent.end.get("noise")}
+        warm_start = self.source.warm_start
+        if warm_start.has_converged:
+            return warm_start
+        return warm_start._replace(
+            end={"x": self.record.x.tolist(), "noise": warm_start.end.get("noise")}
         )
 
     def _judge_outputs(self, constraints: Constraints, reading: Reading, is_random: bool) -> None:
@@ -139,7 +141,7 @@ class Check:
                 )
             source.is_whole = False
             return
-        tolerance = np.array(source.precedent.end.get("tolerance", []))
+        tolerance = np.array(source.warm_start.end.get("tolerance", []))
         limited = (constraints.values(x, each)[:p] for each in (recorded, reading))
         slack = _SCALAR_DEVIATIONS * (tolerance[:p] if len(tolerance) >= p else np.zeros(p))
         rows = list(zip(constraints.names, *limited, slack, strict=False))

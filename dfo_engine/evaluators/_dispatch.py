@@ -30,7 +30,7 @@ from dfo_engine.evaluators._report import (
 LOSSES_TO_RUN_ALONE, LOSSES_TO_BLAME = 2, 4
 # The most workers on one point. A further copy shortens the wait by little, and must be killed.
 MAX_COPIES = 3
-# Seconds between looks at what no message prompts.
+# Seconds between checks of what no message prompts.
 PATIENCE = 0.25
 
 

@@ -24,7 +24,7 @@ from dfo_engine.evaluators._process import finish, kill_trees, launch
 
 # Seconds for a child to flush its files, or to stop its program, before it is killed.
 EXIT_GRACE = 3.0
-# Seconds between looks for a dead process whose pipe is held open by one that it forked.
+# Seconds between checks for a dead process whose pipe is held open by one that it forked.
 POLL_INTERVAL = 0.2
 # macOS can lose a descriptor that its sender closes before it has arrived.
 ACKNOWLEDGE = sys.platform != "linux"

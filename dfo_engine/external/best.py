@@ -50,9 +50,9 @@ class BestRun:
         violation: Callable[[Any], float] | None = None,
     ) -> None:
         self.path, self._merit, self._violation = path.absolute(), merit, violation
-        self._sittings = workdir.absolute() / f"lowest-{zlib.crc32(os.fsencode(path.name)):08x}"
-        self._holder = self._sittings / uuid.uuid4().hex[:8]
-        self._deposits = self._sittings / f"{self._holder.name}-new"
+        self._all_holders = workdir.absolute() / f"lowest-{zlib.crc32(os.fsencode(path.name)):08x}"
+        self._holder = self._all_holders / uuid.uuid4().hex[:8]
+        self._deposits = self._all_holders / f"{self._holder.name}-new"
 
     def offer(self, directory: Path, value: Any, outputs: Any = None, *, copy: bool) -> None:
         """Take a successful evaluation's directory, or a `copy` of it, if it is among the best."""
@@ -99,7 +99,7 @@ class BestRun:
 
     def settle(self, values: Mapping[str, float]) -> None:
         """Leave the directory of these parameters at `path`, or else the lowest that is held."""
-        held = self._ranked(self._sittings.glob("????????/*_*_*"))
+        held = self._ranked(self._all_holders.glob("????????/*_*_*"))
         exact = sorted(
             (each for each in held if ran_at(each, values)), key=lambda p: p.parent != self._holder
         )
@@ -108,7 +108,7 @@ class BestRun:
             _remove(self.path)
             with contextlib.suppress(OSError):
                 shutil.move((exact or held)[0], self.path)
-        _remove(self._sittings)
+        _remove(self._all_holders)
 
     def _ranked(self, directories: Iterable[Path]) -> list[Path]:
         """Put first the directories that the run is likeliest to report."""

@@ -8,7 +8,7 @@ from pathlib import Path
 #: Of a file with more blocks than this, as many are read, evenly spread.
 _BLOCK_BYTES, _MAX_BLOCKS = 1 << 20, 256
 #: What tools leave in a directory without changing what a program finds there.
-_LITTER = {"__pycache__", ".git", ".DS_Store", "Thumbs.db"}
+_IGNORED = {"__pycache__", ".git", ".DS_Store", "Thumbs.db"}
 
 
 def content_digest(path: Path, name: str, unused: Collection[str]) -> str:
@@ -27,8 +27,8 @@ def _files(path: Path) -> Iterator[Path]:
     if not path.is_dir():
         yield path
     for parent, directories, names in os.walk(path, followlinks=True):
-        directories[:] = sorted(set(directories) - _LITTER)
-        yield from (Path(parent, name) for name in sorted(set(names) - _LITTER))
+        directories[:] = sorted(set(directories) - _IGNORED)
+        yield from (Path(parent, name) for name in sorted(set(names) - _IGNORED))
 
 
 def _blocks(path: Path) -> Iterator[bytes]:

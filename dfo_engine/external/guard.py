@@ -17,9 +17,9 @@ import time
 
 #: Seconds between SIGTERM and SIGKILL, in which launchers such as mpirun can stop remote ranks.
 GRACE = 0.5
-#: Seconds between looks at the parent's id, for when a fork of the caller keeps the pipe open.
+#: Seconds between checks of the parent's id, for when a fork of the caller keeps the pipe open.
 PARENT_POLL = 0.5
-#: Seconds between looks at processes that are about to end.
+#: Seconds between checks of processes that are about to end.
 EXIT_POLL = 0.005
 
 _PR_SET_CHILD_SUBREAPER = 36

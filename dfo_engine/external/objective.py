@@ -167,7 +167,7 @@ class CommandObjective:
         self._sigma = sigma_of([each.series for each in self.comparisons])
 
     def __repr__(self) -> str:
-        """Identify the problem, and nothing that may change between two sittings of one run."""
+        """Identify the problem, and nothing that may change when a run is resumed."""
         return f"CommandObjective({'; '.join(map(self._described, self.experiments))})"
 
     def fingerprints(self) -> dict[str, str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dfo_engine.external.encoding import HEAD_BYTES, detect_encoding
 from dfo_engine.external.numerals import DIGITS_TO_ZERO
 
-#: The value is usually near the end, so the first looks are short. The last size caps the memory.
+#: The value is usually near the end, so the first reads are short. The last size caps the memory.
 _WINDOW_BYTES = (1 << 20, 1 << 23, 1 << 25)
 #: What two neighbouring windows share, so that a match across their border is whole in one.
 _OVERLAP_BYTES = 1 << 20

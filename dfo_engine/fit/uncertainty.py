@@ -175,8 +175,8 @@ def _linearise(fit: Any, measured: Jacobian, free: Mask) -> Linearised:
     faint = np.linalg.norm(jacobian, axis=0) <= _RESOLVED * np.linalg.norm(error, axis=0)
     idle = ~fixed & faint & ~normals.any(axis=0)
     used = np.flatnonzero(free & ~idle)
-    norms, ways, held = _ways(jacobian[:, used], normals[:, used], sizes[used])
-    seen, unseen, tied = _invert(jacobian[:, used], error[:, used], norms, ways)
+    norms, directions, held = _free_directions(jacobian[:, used], normals[:, used], sizes[used])
+    seen, unseen, tied = _invert(jacobian[:, used], error[:, used], norms, directions)
     flags = dict.fromkeys(used[held].tolist(), "set by the constraints")
     flags |= dict.fromkeys(np.flatnonzero(idle).tolist(), "no effect")
     undetermined, unknown = idle.copy(), ~free
@@ -235,7 +235,9 @@ def _floors(jacobian: Matrix, x: Vector) -> Vector:
     return _ROUNDING * np.abs(jacobian) @ np.abs(x)
 
 
-def _ways(jacobian: Matrix, normals: Matrix, sizes: Vector) -> tuple[Vector, Matrix, Mask]:
+def _free_directions(
+    jacobian: Matrix, normals: Matrix, sizes: Vector
+) -> tuple[Vector, Matrix, Mask]:
     """Return the columns' scales, the directions that the constraints leave, and who has none.
 
     The `normals` are in units of `sizes`. The directions are orthonormal once each parameter is
@@ -245,22 +247,22 @@ def _ways(jacobian: Matrix, normals: Matrix, sizes: Vector) -> tuple[Vector, Mat
     if not len(normals):
         return norms, np.eye(len(norms)), np.zeros(len(norms), bool)
     normals /= np.linalg.norm(normals, axis=1)[:, None]
-    ways = null_space(normals, _DEPENDENT)
-    held = np.linalg.norm(ways, axis=1) < _DEPENDENT
+    directions = null_space(normals, _DEPENDENT)
+    held = np.linalg.norm(directions, axis=1) < _DEPENDENT
     least = _LEAST_EFFECT * (np.linalg.norm(norms * sizes) or 1.0) / sizes
     norms = np.maximum(norms, least * np.abs(normals).max(axis=0))
-    return norms, np.linalg.qr(ways * (sizes * norms)[:, None])[0], held
+    return norms, np.linalg.qr(directions * (sizes * norms)[:, None])[0], held
 
 
 def _invert(
-    jacobian: Matrix, error: Matrix, norms: Vector, ways: Matrix
+    jacobian: Matrix, error: Matrix, norms: Vector, directions: Matrix
 ) -> tuple[Matrix, Matrix, Mask]:
-    """Return a root of the pseudo-inverse of J'J along `ways`, the other directions, and ties."""
-    (m, n), count = jacobian.shape, ways.shape[1]
+    """Return a root of the pseudo-inverse of J'J along `directions`, the unseen ones, and ties."""
+    (m, n), count = jacobian.shape, directions.shape[1]
     if count == 0:
         return np.zeros((0, n)), np.zeros((0, n)), np.zeros((n, n), bool)
-    _, values, axes = np.linalg.svd(jacobian / norms @ ways, full_matrices=m < count)
-    values, axes = np.append(values, np.zeros(count - len(values))), axes @ ways.T
+    _, values, axes = np.linalg.svd(jacobian / norms @ directions, full_matrices=m < count)
+    values, axes = np.append(values, np.zeros(count - len(values))), axes @ directions.T
     errors = np.maximum(np.linalg.norm(axes @ (error / norms).T, axis=1), _LEAST_ERROR)
     seen = values > _RESOLVED * errors
     root = axes[seen] / values[seen, None] / norms

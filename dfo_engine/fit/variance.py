@@ -44,7 +44,7 @@ class Spread(NamedTuple):
     stderr: Vector
     dof: Vector
 
-    def reach(self, level: float) -> Vector:
+    def half_widths(self, level: float) -> Vector:
         """Return the half-widths of the intervals, by Student's t."""
         with np.errstate(all="ignore"):
             return np.where(self.stderr > 0, stdtrit(self.dof, (1 + level) / 2), 1.0) * self.stderr
@@ -58,18 +58,18 @@ def spread_of(gradients: Matrix, components: Sequence[Component]) -> Spread:
 
     with np.errstate(all="ignore"):
         total = sum((variances(each.covariance) for each in components), np.zeros(len(gradients)))
-        doubt, shares = np.zeros(len(gradients)), dict[tuple[int | None, float], Vector]()
+        uncertainty, shares = np.zeros(len(gradients)), dict[tuple[int | None, float], Vector]()
         for each in components:
             share, key = variances(each.covariance) / total, (each.label, each.dof)
             shares[key] = shares.get(key, 0.0) + share
             if each.range is not None:
                 low, high = (np.log(variances(end) + _TINY) for end in each.range)
-                doubt += (share * (high - low) / 2) ** 2
+                uncertainty += (share * (high - low) / 2) ** 2
         # That is the variance of a logarithm. Where it is large, Satterthwaite's rule alone gives
         # less than one degree of freedom, and intervals twenty times too wide; this leaves two.
-        doubt /= 1 + doubt
-        doubt += sum(2 * share**2 / dof for (_, dof), share in shares.items())
-        return Spread(np.sqrt(total), 2 / doubt)
+        uncertainty /= 1 + uncertainty
+        uncertainty += sum(2 * share**2 / dof for (_, dof), share in shares.items())
+        return Spread(np.sqrt(total), 2 / uncertainty)
 
 
 def components_of(

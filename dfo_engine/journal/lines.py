@@ -66,8 +66,8 @@ class Record(NamedTuple):
 class Segment:
     """The evaluations that one start of a method asked for."""
 
-    #: The fields of the `Precedent` from which it went on; None in the first, and in old journals.
-    precedent: dict[str, Any] | None = None
+    #: The fields of the `WarmStart` from which it went on; None in the first, and in old journals.
+    warm_start: dict[str, Any] | None = None
     #: The evaluations that were taken from other journals just before it began.
     reused: list[Record] = field(default_factory=list)
     records: list[Record] = field(default_factory=list)
@@ -271,11 +271,11 @@ def read_weights(fields: dict[str, Any], series: Layout | None) -> tuple[Misfit,
 
 
 def restart_fields(
-    best: tuple[Vector, float] | None, precedent: dict[str, Any], reused: int, sources: list[str]
+    best: tuple[Vector, float] | None, warm_start: dict[str, Any], reused: int, sources: list[str]
 ) -> dict[str, Any]:
     """Return the fields of the line that opens a segment, after so many `reused` lines."""
     x, fun = (None, None) if best is None else (best[0].tolist(), best[1])
-    fields = {"type": "restart", "x": x, "fun": fun, "precedent": precedent}
+    fields = {"type": "restart", "x": x, "fun": fun, "warm_start": warm_start}
     return fields | ({"reused": reused, "sources": sources} if sources else {})
 
 
@@ -416,10 +416,10 @@ def _read_line(line: bytes, contents: Contents) -> None:
     elif fields["type"] == "restart":
         # Any before these are the remains of a write that was cut short.
         reused = contents._waiting[len(contents._waiting) - fields.get("reused", 0) :]
-        contents.segments.append(Segment(fields.get("precedent"), reused))
+        contents.segments.append(Segment(fields.get("warm_start"), reused))
         contents.sources.update(fields.get("sources", ()))
         contents._waiting = []
-        if "precedent" in fields:
+        if "warm_start" in fields:
             contents.earlier_end = None
     elif fields["type"] == "end":
         contents.end, before = fields, contents.earlier_end

@@ -14,8 +14,8 @@ from dfo_engine._types import Mask, Vector
 from dfo_engine.fit.layout import Layout
 from dfo_engine.journal.file import PathLike, read_journal
 from dfo_engine.journal.lines import Contents, JournalError, OtherSimulator, Record, is_fit
-from dfo_engine.journal.precedent import Precedent, checksum
 from dfo_engine.journal.problem import find_change
+from dfo_engine.journal.warm_start import WarmStart, checksum
 from dfo_engine.results.ledger import Ledger
 from dfo_engine.results.outputs import Outputs
 from dfo_engine.results.series import Series, by_series
@@ -36,7 +36,7 @@ class Source:
     records: list[Record]
     #: In a fit, the rows of the records; NaN for a datum of which a run tells nothing.
     outputs: Outputs | None
-    precedent: Precedent
+    warm_start: WarmStart
     #: What tells these runs from any others, wherever the file may be moved.
     digest: str
     #: The residuals that no run had, and that are worked out from its tables.
@@ -56,7 +56,7 @@ class Source:
             if each.entry.outcome == "ok"
         ]
         digest = checksum([(each.x[0], each.entry.fun, each.entry.time) for each in records])
-        return cls(path, change, records, contents.outputs, Precedent.of(contents), digest)
+        return cls(path, change, records, contents.outputs, WarmStart.of(contents), digest)
 
     def refusal(self, finding: str, advice: str) -> OtherSimulator:
         """Return the error which says that these runs are of no use."""
@@ -156,7 +156,7 @@ def _to_parameters(source: Source, old: dict[str, Any], new: dict[str, Any]) -> 
         raise source.refusal(f"its parameters are {before}, not {names}", "Leave it out of reuse.")
     gone = [j for j, name in enumerate(before) if name not in names]
     lowest = min(source.records, key=lambda each: each.entry.fun).x
-    best = np.array(source.precedent.end.get("x", lowest))[gone]
+    best = np.array(source.warm_start.end.get("x", lowest))[gone]
     was, now = ([each.index(name) for name in shared] for each in (before, names))
 
     def moved(record: Record) -> Record:
@@ -166,7 +166,7 @@ def _to_parameters(source: Source, old: dict[str, Any], new: dict[str, Any]) -> 
 
     source.records = [moved(each) for each in source.records if (each.x[gone] == best).all()]
     places = [before.index(name) if name in before else None for name in names]
-    source.precedent = source.precedent.reordered(places, new["x0"])
+    source.warm_start = source.warm_start.reordered(places, new["x0"])
     if others := sorted({*names} ^ {*before}):
         source.change = f"before a change to the parameters ({', '.join(others)})"
         source.advice = " To fix or free a parameter, keep it in x0 and change its bounds."

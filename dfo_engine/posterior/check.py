@@ -37,7 +37,7 @@ class Check:
         self._variances = np.r_[self._variances, variances][-kept:]
 
     @property
-    def leniencies(self) -> Vector:
+    def tolerance_factors(self) -> Vector:
         """The factor by which each of the latest runs may err more, for lying far in the tails."""
         return self._tolerances / _TOLERANCE
 
@@ -46,7 +46,7 @@ class Check:
         """The root mean square of the errors."""
         return float(np.sqrt(np.mean(self._errors**2)))
 
-    def doubt(self, variances: Vector, nugget: float) -> str | None:
+    def shortfall(self, variances: Vector, nugget: float) -> str | None:
         """Return why the emulator is not borne out, given its variances at samples and in a run."""
         if len(self._errors) < self.needed:
             return f"only {len(self._errors)} fresh runs have tested the emulator, of {self.needed}"

@@ -11,7 +11,7 @@ from dfo_engine._types import Matrix, Vector
 
 # Principal components below this share of a unit error, or beyond this number, are dropped.
 _NEGLIGIBLE, _COMPONENTS = 5e-4, 60
-# The outputs bend alike, so together they tell as much of the kernel as this many independent ones.
+# The outputs curve alike, so together they tell as much of the kernel as so many independent ones.
 _INDEPENDENT = 3.0
 _JITTER = 1e-8
 # The mean and the spread of the normal prior on each setting: the curvature of a warp, and the
@@ -27,7 +27,7 @@ class Geometry(NamedTuple):
 
     steps: Matrix
     #: A relative variance of each run's error.
-    doubts: Vector
+    nuggets: Vector
     #: About a standard deviation of each coordinate.
     units: Vector
     #: How far below 0 each coordinate's power law has its origin; infinite for a logarithm.
@@ -54,7 +54,7 @@ class Emulator:
         earlier: "Emulator | None",
         is_warped: bool = True,
     ) -> None:
-        self._steps, self._geometry, self._doubts = geometry.steps, geometry, geometry.doubts
+        self._steps, self._geometry, self._nuggets = geometry.steps, geometry, geometry.nuggets
         units, n = geometry.units, len(slopes)
         changes = np.vstack([slopes * units[:, None], rows - value])
         white = whiten(changes)
@@ -138,15 +138,15 @@ class Emulator:
     def _solve(self, settings: Vector) -> None:
         self._warped = warped = self._warp(self._steps, settings)
         matrix = self._kernel(warped, warped, settings)
-        diagonal = matrix.diagonal() * (1 + _JITTER + self._doubts) + np.exp(2 * settings[-1])
+        diagonal = matrix.diagonal() * (1 + _JITTER + self._nuggets) + np.exp(2 * settings[-1])
         for floor in 1e-13, 1e-9, 1e-5, 1e-1, 1e3:
             np.fill_diagonal(matrix, diagonal * (1 + floor) + floor)
             self._factor, failed = lapack.dpotrf(matrix, lower=True, clean=True)
             if not failed:
                 break
-        self._bends = self._scores - warped @ self._slopes
-        self._alpha = cho_solve((self._factor, True), self._bends, check_finite=False)
-        self._variance = float(np.sum(self._bends * self._alpha)) / max(len(warped), 1) or 1.0
+        self._nonlinear = self._scores - warped @ self._slopes
+        self._alpha = cho_solve((self._factor, True), self._nonlinear, check_finite=False)
+        self._variance = float(np.sum(self._nonlinear * self._alpha)) / max(len(warped), 1) or 1.0
 
     def _misfit(self, settings: Vector) -> tuple[float, Vector]:
         """Return minus the log posterior of the settings, and its gradient."""
@@ -157,7 +157,7 @@ class Emulator:
         inverse = lapack.dpotri(self._factor, lower=True)[0]
         by_matrix = (inverse + np.tril(inverse, -1).T - alpha @ alpha.T / self._variance) / 2
         by_noise = 2 * np.exp(2 * settings[-1]) * np.trace(by_matrix)
-        by_matrix[np.diag_indices(count)] *= 1 + _JITTER + self._doubts
+        by_matrix[np.diag_indices(count)] *= 1 + _JITTER + self._nuggets
         by_noise += 2 * np.exp(2 * settings[-1]) * by_matrix.sum()
 
         metric = self._metric(settings)
@@ -165,9 +165,11 @@ class Emulator:
         inner = u @ u.T
         uu = inner.diagonal()
         f, g, h = _radial(uu)
-        pulls = by_matrix * _radial(uu + uu[:, None] - 2 * inner)[1]
-        by_u = pulls @ u - g[:, None] * (by_matrix @ (g[:, None] * u))
-        by_u += u * (g * (by_matrix @ f) + h * ((by_matrix * inner) @ g) - pulls.sum(1))[:, None]
+        by_distance = by_matrix * _radial(uu + uu[:, None] - 2 * inner)[1]
+        by_u = by_distance @ u - g[:, None] * (by_matrix @ (g[:, None] * u))
+        by_u += (
+            u * (g * (by_matrix @ f) + h * ((by_matrix * inner) @ g) - by_distance.sum(1))[:, None]
+        )
         by_u *= 2
         slope = np.exp(2 * settings[-2]) / units**2
         by_slope = 2 * (by_matrix @ warped) * slope

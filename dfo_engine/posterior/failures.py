@@ -23,9 +23,9 @@ class Failures:
 
     def __init__(self, n: int) -> None:
         #: Steps to run again, each with how often it has failed.
-        self.suspects: list[tuple[Vector, int]] = []
+        self.retries: list[tuple[Vector, int]] = []
         self.confirmed = np.empty((0, n))
-        self._successes = self._failures = self._flukes = 0
+        self._successes = self._failures = self._transient = 0
         self._support, self._weights, self._units = np.empty((0, n)), np.empty(0), np.ones(n)
 
     @property
@@ -37,15 +37,15 @@ class Failures:
         """Take note of a run at a place that had failed `before` times."""
         self._successes += is_ok
         self._failures += not is_ok
-        self._flukes += before * is_ok
+        self._transient += before * is_ok
         if is_ok:
             return
-        rate = (self._flukes + 0.5) / (self._flukes + self._successes + 5)
-        is_evident = len(self.confirmed) >= _CONVINCING and not self._flukes
+        rate = (self._transient + 0.5) / (self._transient + self._successes + 5)
+        is_evident = len(self.confirmed) >= _CONVINCING and not self._transient
         if is_evident or rate ** (before + 1) < _CHANCE:
             self.confirmed = np.vstack([self.confirmed, step])
         else:
-            self.suspects.append((step, before + 1))
+            self.retries.append((step, before + 1))
 
     def separate(self, successes: Matrix, units: Vector) -> None:
         """Fit the boundary, as a support vector machine with a hard margin."""

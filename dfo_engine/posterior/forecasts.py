@@ -20,20 +20,20 @@ class Forecasts:
     """An emulator of the outputs, in whatever units. One that is ever NaN has no band."""
 
     def __init__(self, target: Target) -> None:
-        self._target, self._leniencies = target, np.empty(0)
+        self._target, self._tolerance_factors = target, np.empty(0)
         #: The true and the predicted outputs of the latest fresh runs.
         self._fresh = np.empty((2, 0, len(target.outputs[0])))
         with np.errstate(all="ignore"):
             self._emulate(None)
 
-    def record(self, runs: Runs, leniencies: Vector) -> None:
-        """Compare fresh runs with the emulator before it learns them, as leniently as the check."""
+    def record(self, runs: Runs, tolerance_factors: Vector) -> None:
+        """Compare fresh runs with the emulator before it learns them, as `Check` does."""
         pair = (
             runs.outputs,
             self._restore(self._emulator.weights(runs.steps) @ self._emulator.basis),
         )
-        self._fresh = np.hstack([self._fresh, pair])[:, -len(leniencies) :]
-        self._leniencies = leniencies
+        self._fresh = np.hstack([self._fresh, pair])[:, -len(tolerance_factors) :]
+        self._tolerance_factors = tolerance_factors
 
     def learn(self) -> None:
         """Catch up with the target's runs."""
@@ -54,7 +54,7 @@ class Forecasts:
 
     def _errors(self) -> Vector:
         true, predicted = self._transform(self._fresh)
-        return np.sqrt(self._leniencies**-2 @ (true - predicted) ** 2 / max(len(true), 1))
+        return np.sqrt(self._tolerance_factors**-2 @ (true - predicted) ** 2 / max(len(true), 1))
 
     def _emulate(self, earlier: Emulator | None) -> None:
         value, slopes = self._target.outputs

@@ -11,8 +11,8 @@ from dfo_engine.methods.base import batch
 from dfo_engine.posterior.calibration import Calibration
 from dfo_engine.posterior.check import Check, least_known
 from dfo_engine.posterior.forecasts import Forecasts
+from dfo_engine.posterior.modes import ModeSearch
 from dfo_engine.posterior.result import Posterior, quantiles_of
-from dfo_engine.posterior.rivals import Rivals
 from dfo_engine.posterior.runs import Runs
 from dfo_engine.posterior.sampler import Chains, sample, sample_until_mixed
 from dfo_engine.posterior.target import Target
@@ -29,14 +29,14 @@ _SWEEPS, _CANDIDATES, _EXTREMES = 60, 500, 20
 _GROWTH = 0.1
 # The emulator's cost grows with the cube of its runs.
 _MOST_RUNS = 1500
-# A tail is tested by a run this share of the way to this quantile of the hot samples.
+# A tail is tested by a run this share of the way to this quantile of the tempered samples.
 _TESTED, _TAIL = 0.85, 0.005
 # This share of the samples may lie between the runs that failed and those that did not.
 _UNDECIDED = 0.05
 # A retry and a replicate are about this many standard errors from their originals.
 _RETRY, _NEAR = 0.01, 0.3
 # Noise is measured, by so many runs, if the emulator finds this much of it.
-_REPLICATES, _SUSPECTED = 8, 0.2
+_REPLICATES, _NOTABLE_NOISE = 8, 0.2
 
 
 def _quietly(method: Callable[P, T]) -> Callable[P, T]:
@@ -59,7 +59,7 @@ class Inference:
         with np.errstate(all="ignore"):
             self._target = target = Target(calibration)
             self._walkers = target.scatter(self._rng)
-        self._rivals = Rivals(target)
+        self._modes = ModeSearch(target)
         self._check = Check(len(target.units))
         self._forecasts = Forecasts(target)
         self._nfev, self._typical = 0, 0.0
@@ -73,14 +73,14 @@ class Inference:
             chains, is_final = self._explore()
             if is_final:
                 break
-            is_noise = self._suspects_noise()
+            is_noise = self._should_measure_noise()
             steps, failed = self._replicates() if is_noise else self._choose(chains)
             self._learn((yield from self._run(steps)), failed, is_noise)
-        reason = self._dead_end(chains)
-        while reason is None and len(steps := self._suspects(chains)):
+        reason = self._obstacle(chains)
+        while reason is None and len(steps := self._mode_candidates(chains)):
             runs = yield from self._run(steps)
             with np.errstate(all="ignore"):
-                self._rivals.record(runs)
+                self._modes.record(runs)
         self._result = self._conclude(chains, reason)
 
     @_quietly
@@ -90,9 +90,9 @@ class Inference:
             rng, walkers = np.random.default_rng([self._seed, 1]), self._walkers.copy()
             chains = sample(self._target.energy, walkers, _SWEEPS, rng)
             chains = sample_until_mixed(self._target.energy, walkers, chains, rng, lambda _: False)
-            doubt = self._doubt(chains) or "it ended before its last test"
+            shortfall = self._shortfall(chains) or "it ended before its last test"
             advice = "A larger max_evals continues it, from a journal at no cost for these runs."
-            self._result = self._conclude(chains, f"{doubt}. {advice}")
+            self._result = self._conclude(chains, f"{shortfall}. {advice}")
         return self._result
 
     def _run(self, steps: Matrix) -> Generator[Matrix, tuple[Matrix, Matrix], Runs]:
@@ -108,7 +108,7 @@ class Inference:
         target, walkers, rng = self._target, self._walkers, self._rng
         target.visit_runs(walkers, rng)
         chains = sample(target.energy, walkers, _SWEEPS, rng)
-        if self._dead_end(chains) is not None:
+        if self._obstacle(chains) is not None:
             return chains, True
         if self._is_finished(chains):
             chains = sample_until_mixed(target.energy, walkers, chains, rng, self._is_finished)
@@ -119,7 +119,7 @@ class Inference:
         return chains, False
 
     @_quietly
-    def _dead_end(self, chains: Chains) -> str | None:
+    def _obstacle(self, chains: Chains) -> str | None:
         """Return why no number of runs would make the posterior reliable."""
         if self._target.likelihood.is_degenerate:
             return (
@@ -128,44 +128,47 @@ class Inference:
             )
         if self._nfev >= _MOST_RUNS or self._target.failures.is_hopeless:
             return (
-                f"{self._doubt(chains) or 'the samples still spread'}, and more runs would not "
+                f"{self._shortfall(chains) or 'the samples still spread'}, and more runs would not "
                 "help. Fix some parameters, narrow their bounds, or give them priors."
             )
         return None
 
     @_quietly
-    def _suspects(self, chains: Chains) -> Matrix:
+    def _mode_candidates(self, chains: Chains) -> Matrix:
         if self._target.domain.open_ends(chains.samples).any():  # which is flaw enough
             return chains.samples[:0]
-        return self._rivals.suspects(chains)
+        return self._modes.candidates(chains)
 
     def _is_finished(self, chains: Chains) -> bool:
-        if self._doubt(chains) is not None:
+        if self._shortfall(chains) is not None:
             return False
         self._patience = min(self._patience, 2 * self._nfev + self._check.needed)
         return self._nfev >= self._patience or not self._forecasts.poor(chains.samples).any()
 
-    def _doubt(self, chains: Chains) -> str | None:
+    def _shortfall(self, chains: Chains) -> str | None:
         """Return what further runs have yet to settle."""
         target = self._target
         some = chains.samples[:: len(chains.samples) // _CANDIDATES]
         variances = target.emulator.covariance(some).diagonal()
         if target.failures.is_hopeless:
             return "nearly all runs near the fit fail"
-        if (doubt := self._check.doubt(variances, target.emulator.noise**2)) is not None:
-            return doubt
-        if (sides := target.domain.growing(chains.hot) | self._untested(chains)).any():
+        if (shortfall := self._check.shortfall(variances, target.emulator.noise**2)) is not None:
+            return shortfall
+        if (sides := target.domain.growing(chains.tempered) | self._untested(chains)).any():
             names = self._names(target.domain.indices[sides.any(axis=0)])
             return f"no run has tested the far ends of {names}"
         undecided = np.mean(target.failures.margin(chains.samples) < 1)
-        if undecided > _UNDECIDED or target.failures.suspects:
+        if undecided > _UNDECIDED or target.failures.retries:
             return "runs fail among the samples, and it is not yet known just where"
         return None
 
     def _untested(self, chains: Chains) -> Mask:
         """Return the low and the high tails of the coordinates that have had no run."""
-        hot, steps = self._target.failures.safe(chains.hot), self._target.tested(chains.ceiling)
-        low, middle, high = np.quantile(hot, [_TAIL, 0.5, 1 - _TAIL], axis=0)
+        tempered, steps = (
+            self._target.failures.safe(chains.tempered),
+            self._target.tested(chains.ceiling),
+        )
+        low, middle, high = np.quantile(tempered, [_TAIL, 0.5, 1 - _TAIL], axis=0)
         first, last = middle + _TESTED * (np.array([low, high]) - middle)
         return ~np.array([(steps <= first).any(axis=0), (steps >= last).any(axis=0)])
 
@@ -173,10 +176,10 @@ class Inference:
     def _choose(self, chains: Chains) -> tuple[Matrix, list[int]]:
         """Return the next runs, and how often each has failed before."""
         target, failures, rng = self._target, self._target.failures, self._rng
-        suspects, failures.suspects = failures.suspects, []
-        least = max(len(target.units) // 2 + 1, int(_GROWTH * self._nfev), len(suspects))
-        count = fresh = self._fill(least) - len(suspects)
-        chosen = [target.around(step, _RETRY, 1, rng) for step, _ in suspects]
+        retries, failures.retries = failures.retries, []
+        least = max(len(target.units) // 2 + 1, int(_GROWTH * self._nfev), len(retries))
+        count = fresh = self._fill(least) - len(retries)
+        chosen = [target.around(step, _RETRY, 1, rng) for step, _ in retries]
 
         margins = failures.margin(chains.samples)
         if (undecided := np.mean(margins < 1)) > _UNDECIDED / 2:
@@ -185,18 +188,18 @@ class Inference:
             chosen.append(edge[least_known(target.emulator.covariance(edge), [], half)])
             count -= half
 
-        hot, is_untested = failures.safe(chains.hot), self._untested(chains)
-        order = np.argsort(hot, axis=0)
+        tempered, is_untested = failures.safe(chains.tempered), self._untested(chains)
+        order = np.argsort(tempered, axis=0)
         extremes = np.array([order[:_EXTREMES].T, order[-_EXTREMES:].T])[is_untested]
-        places = np.r_[rng.integers(len(hot), size=_CANDIDATES + count), extremes.ravel()]
-        low, high = np.quantile(hot, [_TAIL, 1 - _TAIL], axis=0)[..., None]
-        tails = np.array([low >= hot[places].T, high <= hot[places].T])[is_untested]
-        best = least_known(target.emulator.covariance(hot[places]), list(tails), count)
-        return np.vstack([*chosen, hot[places[best]]]), [k for _, k in suspects] + [0] * fresh
+        places = np.r_[rng.integers(len(tempered), size=_CANDIDATES + count), extremes.ravel()]
+        low, high = np.quantile(tempered, [_TAIL, 1 - _TAIL], axis=0)[..., None]
+        tails = np.array([low >= tempered[places].T, high <= tempered[places].T])[is_untested]
+        best = least_known(target.emulator.covariance(tempered[places]), list(tails), count)
+        return np.vstack([*chosen, tempered[places[best]]]), [k for _, k in retries] + [0] * fresh
 
-    def _suspects_noise(self) -> bool:
+    def _should_measure_noise(self) -> bool:
         is_due = self._check.noise is None and self._nfev >= 2 * self._check.needed
-        return is_due and self._target.emulator.noise > _SUSPECTED
+        return is_due and self._target.emulator.noise > _NOTABLE_NOISE
 
     @_quietly
     def _replicates(self) -> tuple[Matrix, list[int]]:
@@ -220,7 +223,7 @@ class Inference:
         else:
             variances = target.emulator.covariance(runs.steps).diagonal()
             self._check.record(true, predicted, variances, self._typical)
-            self._forecasts.record(runs, self._check.leniencies)
+            self._forecasts.record(runs, self._check.tolerance_factors)
         target.learn(runs)
         self._forecasts.learn()
 
@@ -235,8 +238,8 @@ class Inference:
             flaws.append(
                 f"the data leave {names} open on one side at least. Give a bound or a prior."
             )
-        if self._rivals.found is not None:
-            step, apart = self._rivals.found
+        if self._modes.found is not None:
+            step, apart = self._modes.found
             point, indices = target.domain.points(step[None])[0], target.domain.indices[apart]
             place = ", ".join(f"{self._names([j])} = {point[j]:.6g}" for j in indices)
             flaws.append(

@@ -13,7 +13,7 @@ from dfo_engine.posterior.domain import Domain
 _FAR, _APART = 30.0, 0.05
 _PER_PARAMETER = 6
 # So many of the fit's best runs outside the first box are kept as evidence of other minima.
-_WITNESSES = 20
+_ELSEWHERE = 20
 
 
 class Runs(NamedTuple):
@@ -40,7 +40,7 @@ def runs_of_fit(calibration: Calibration, domain: Domain, axes: Matrix) -> tuple
         chosen.append(int(distances.argmax()))
         distances = np.fmin(distances, np.linalg.norm(scaled - scaled[chosen[-1]], axis=1))
     others: list[int] = []
-    while len(others) < _WITNESSES and not is_near.all():
+    while len(others) < _ELSEWHERE and not is_near.all():
         others.append(int(is_near.argmin()))
         is_near |= ~(np.linalg.norm(scaled - scaled[others[-1]], axis=1) > 1)
     return _read(calibration, domain, places[chosen]), _read(calibration, domain, places[others])

@@ -1,7 +1,8 @@
 """Markov chains on an energy that is cheap for many points at once.
 
 The moves are ter Braak's differential evolution, independent draws from a mixture, and exchanges
-between two temperatures. The hot walkers show where the emulator must be right beyond the samples.
+between two temperatures. The tempered walkers, at the higher one, show where the emulator must be
+right beyond the samples.
 """
 
 from collections.abc import Callable
@@ -17,8 +18,8 @@ Energy: TypeAlias = Callable[[Matrix], Vector]
 
 #: The walkers at each of the two temperatures.
 WALKERS = 256
-# The hot walkers have this temperature, and go this far above nearly all of the cold ones.
-_HEATS, _HEADROOM = np.array([[1.0], [2.0]]), 3.0
+# The tempered walkers have the second temperature, and go this far above nearly all the others.
+_TEMPERATURES, _HEADROOM = np.array([[1.0], [2.0]]), 3.0
 # Each walker gives this many samples.
 _DRAWS = 40
 # Chains have mixed if R-hat exceeds 1, and their intervals drift, by less than this.
@@ -34,7 +35,7 @@ class Chains(NamedTuple):
 
     samples: Matrix
     energies: Vector
-    hot: Matrix
+    tempered: Matrix
     #: No walker went above this energy.
     ceiling: float
     #: Gelman and Rubin's ratio for the ranks of the worst coordinate. A walker is followed through
@@ -61,7 +62,7 @@ def sample_until_mixed(
 ) -> Chains:
     """Run ever longer chains, each guided by the last, for as long as they are wanted."""
     for sweeps in _SWEEPS:
-        guide = Mixture(np.vstack([chains.samples, chains.hot]), rng)
+        guide = Mixture(np.vstack([chains.samples, chains.tempered]), rng)
         chains = sample(energy, walkers, sweeps, rng, guide)
         if chains.has_mixed(_AIM) or not is_wanted(chains):
             break
@@ -75,7 +76,7 @@ def sample(
     rng: np.random.Generator,
     guide: Mixture | None = None,
 ) -> Chains:
-    """Move the ``(2, WALKERS, n)`` cold and hot walkers in place, and return where they went."""
+    """Move the ``(2, WALKERS, n)`` walkers of both temperatures in place; return their paths."""
     n, half, burn_in = walkers.shape[-1], WALKERS // 2, sweeps // 3
     levels, ceiling = energy(walkers.reshape(-1, n)).reshape(2, WALKERS), np.inf
     kept = set(np.linspace(burn_in, sweeps - 1, _DRAWS).astype(int).tolist())
@@ -85,13 +86,13 @@ def sample(
     def metropolis(moving: slice, trial: Matrix, odds: Matrix | float = 0.0) -> None:
         here, level = walkers[:, moving], levels[:, moving]
         proposed = energy(trial.reshape(-1, n)).reshape(level.shape)
-        take = (proposed - level) / _HEATS - odds < rng.exponential(size=level.shape)
+        take = (proposed - level) / _TEMPERATURES - odds < rng.exponential(size=level.shape)
         take &= proposed < ceiling
         here[take], level[take] = trial[take], proposed[take]
 
     for sweep in range(sweeps):
         if sweep <= burn_in and sweep % 5 == 0:
-            ceiling = _replace_strays(walkers, levels, rng)
+            ceiling = _replace_outliers(walkers, levels, rng)
         for moving, others in (np.s_[:half], np.s_[half:]), (np.s_[half:], np.s_[:half]):
             metropolis(moving, walkers[:, moving] + _differences(walkers[:, others], rng))
         if guide is not None:
@@ -99,17 +100,19 @@ def sample(
             odds = guide.log_density(walkers.reshape(-1, n)) - guide.log_density(trial)
             metropolis(np.s_[:], trial.reshape(walkers.shape), odds.reshape(2, WALKERS))
         order = rng.permutation(WALKERS)
-        swap = (levels[1, order] - levels[0]) * (1 - 1 / _HEATS[1]) < rng.exponential(size=WALKERS)
+        swap = (levels[1, order] - levels[0]) * (1 - 1 / _TEMPERATURES[1]) < rng.exponential(
+            size=WALKERS
+        )
         for each in walkers, levels, labels:
             each[0, swap], each[1, order[swap]] = each[1, order[swap]], each[0, swap]
         if sweep in kept:
             draws.append(walkers.copy())
             energies.append(levels[0].copy())
             paths.append(walkers.reshape(-1, n)[np.argsort(labels, axis=None)])
-    cold, hot = np.swapaxes(draws, 0, 1).reshape(2, -1, n)
+    untempered, tempered = np.swapaxes(draws, 0, 1).reshape(2, -1, n)
     ranks = rankdata(np.reshape(paths, (-1, n)), axis=0).reshape(np.shape(paths))
     ratios = ranks.var(axis=(0, 1)) / ranks.var(axis=0, ddof=1).mean(axis=0)
-    return Chains(cold, np.ravel(energies), hot, ceiling, float(np.sqrt(ratios.max())))
+    return Chains(untempered, np.ravel(energies), tempered, ceiling, float(np.sqrt(ratios.max())))
 
 
 def _differences(others: Matrix, rng: np.random.Generator) -> Matrix:
@@ -121,14 +124,14 @@ def _differences(others: Matrix, rng: np.random.Generator) -> Matrix:
     return (a - b) * length * ((kind >= _SINGLE) | (np.arange(n) == (n * axis).astype(int)))
 
 
-def _replace_strays(walkers: Matrix, levels: Matrix, rng: np.random.Generator) -> float:
+def _replace_outliers(walkers: Matrix, levels: Matrix, rng: np.random.Generator) -> float:
     """Move the walkers that a changed energy has left far too high; return the highest allowed."""
     finite = levels[0][np.isfinite(levels[0])]
     if not len(finite):
         return np.inf
     low, middle, high = np.quantile(finite, [0.1, 0.5, 0.9])
     ceiling = high + 1.2 * min(high - middle, 3 * (middle - low) + 1) + _HEADROOM
-    strays = ~(levels < ceiling)
-    sources = rng.choice(np.flatnonzero(~strays[0]), strays.sum())
-    walkers[strays], levels[strays] = walkers[0, sources], levels[0, sources]
+    outliers = ~(levels < ceiling)
+    sources = rng.choice(np.flatnonzero(~outliers[0]), outliers.sum())
+    walkers[outliers], levels[outliers] = walkers[0, sources], levels[0, sources]
     return float(ceiling)

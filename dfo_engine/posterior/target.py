@@ -14,8 +14,8 @@ from dfo_engine.posterior.sampler import WALKERS, Chains
 # A power law has its origin this many standard deviations below all steps.
 _CLEARANCE = 0.3
 # A run whose energy is n + 10 above the samples' has this relative variance, which grows with the
-# square of that excess, so that a wild run does not bend the emulator where it matters.
-_DOUBT = 1e-5
+# square of that excess, so that an extreme run does not distort the emulator where it matters.
+_NUGGET = 1e-5
 
 
 class Target:
@@ -70,10 +70,10 @@ class Target:
         """Take the scales from the latest samples, and give them room."""
         self.units = np.maximum(chains.samples.std(axis=0), self.units / 10)
         self._top = float(np.quantile(chains.energies, 0.95))
-        self.domain.grow(chains.hot)
+        self.domain.grow(chains.tempered)
 
     def tested(self, ceiling: float) -> Matrix:
-        """Return the steps of the runs that failed, or are not far above the hot samples."""
+        """Return the steps of the runs that failed, or are not far above the tempered samples."""
         is_near = self._energies < ceiling + 2 * (ceiling - self._top)
         return np.vstack([self.runs.steps[is_near], self.failures.confirmed])
 
@@ -83,7 +83,7 @@ class Target:
         return np.vstack([steps, self.runs.steps]), np.r_[energies, self._energies]
 
     def scatter(self, rng: np.random.Generator) -> Matrix:
-        """Return cold and hot walkers around the answer."""
+        """Return the walkers of both temperatures, around the answer."""
         walkers = self._draw(0 * self.units, self._axes, 2 * WALKERS, rng)
         return walkers.reshape(2, WALKERS, -1)
 
@@ -93,7 +93,7 @@ class Target:
         return self._draw(step, np.diag(size * units / np.sqrt(len(units))), count, rng)
 
     def visit_runs(self, walkers: Matrix, rng: np.random.Generator) -> None:
-        """Put some hot walkers on the probable runs, lest the chains miss one that lies apart."""
+        """Put some tempered walkers on the probable runs, lest the chains miss an isolated one."""
         steps = self.runs.steps[self._energies < self._top]
         if len(steps):
             walkers[1, : WALKERS // 4] = rng.choice(steps, WALKERS // 4)
@@ -125,7 +125,7 @@ class Target:
         values, vectors = np.linalg.eigh(self._information * np.outer(units, units))
         stiff = vectors * np.maximum(values, 0) ** 0.25 / units[:, None]
         excess = np.maximum(energies - self._top, 0) / (10 + len(units))
-        geometry = Geometry(runs.steps, np.fmin(_DOUBT * excess**2, 1.0), units, origins, stiff)
+        geometry = Geometry(runs.steps, np.fmin(_NUGGET * excess**2, 1.0), units, origins, stiff)
         known = self._residuals, self._slopes, runs.residuals
         return geometry, Emulator(*known, self.likelihood.whiten, geometry, earlier, is_warped)
 

@@ -45,7 +45,11 @@ class Fit(Result):
             return self.posterior.interval(level)
         released = Spread(self.stderr, np.full(len(self.x), self.dof))
         spread = released if self._spreads is None else self._spreads.parameters
-        steps, x, log = np.outer(spread.reach(level), [-1, 1]), self.x[:, None], self.log[:, None]
+        steps, x, log = (
+            np.outer(spread.half_widths(level), [-1, 1]),
+            self.x[:, None],
+            self.log[:, None],
+        )
         with np.errstate(all="ignore"):
             ends = np.where(log, x * np.exp(steps / x), x + steps)
         for j, profile in self._spreads.profiles.items() if self._spreads else ():
@@ -63,7 +67,7 @@ class Fit(Result):
         if is_sampled:
             band = self.posterior.residual_interval(level)
         else:
-            band = self.residuals[:, None] + np.outer(spreads.residuals.reach(level), [-1, 1])
+            band = self.residuals[:, None] + np.outer(spreads.residuals.half_widths(level), [-1, 1])
         if len(spreads.rows):
             band[spreads.rows] = self._forecasts(spreads, level)[-len(spreads.rows) :]
         return band
@@ -91,7 +95,7 @@ class Fit(Result):
     def _forecasts(self, spreads: Spreads, level: float) -> Matrix:
         if self._is_sampled(level):
             return self.posterior.output_interval(level)
-        return spreads.values[:, None] + np.outer(spreads.forecasts.reach(level), [-1, 1])
+        return spreads.values[:, None] + np.outer(spreads.forecasts.half_widths(level), [-1, 1])
 
     def _rows(self) -> list[tuple[str, str]]:
         hidden = (*_NOT_SHOWN, *(name for name in _IF_ANY if not self.get(name)))

@@ -189,7 +189,7 @@ def _facts(fit: Any) -> list[tuple[str, str]]:
     posterior = fit.get("posterior")
     if posterior is not None:
         facts.append(("Posterior", f"{posterior.message} The intervals come from it."))
-    if count := _rivals(fit):
+    if count := _comparable_minima(fit):
         whose = "the intervals cover" if posterior is None else "the posterior covers"
         facts.append(("Other minima", f"{count} of like cost; {whose} only this one"))
     facts += [("Warning", sentence) for sentence in fit.get("diagnostics", ())]
@@ -197,7 +197,7 @@ def _facts(fit: Any) -> list[tuple[str, str]]:
     return facts
 
 
-def _rivals(fit: Any) -> int:
+def _comparable_minima(fit: Any) -> int:
     """Return how many other minima the data cannot rule out."""
     if not fit.get("minima") or fit.no_errors:
         return 0

@@ -72,8 +72,8 @@ def test_the_widget_of_a_run_that_ends_within_its_budget_is_full(monkeypatch):
     monkeypatch.delitem(sys.modules, "tqdm.notebook", raising=False)
     monkeypatch.setattr("tqdm.auto.tqdm", importlib.import_module("tqdm.notebook").tqdm)
     result = minimize(lambda x: x @ x, [1.0], max_evals=1000, progress=True)
-    _, gauge, _ = shown[0].children
-    assert gauge.value == gauge.max == result.nfev < 1000
+    _, widget, _ = shown[0].children
+    assert widget.value == widget.max == result.nfev < 1000
 
 
 def test_the_default_budget_promises_no_time(capsys):

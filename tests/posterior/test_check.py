@@ -7,7 +7,7 @@ from dfo_engine.posterior.check import Check
 
 
 @pytest.mark.parametrize(
-    ("errors", "variance", "doubt"),
+    ("errors", "variance", "shortfall"),
     [
         ([0.2] * 6, 0.01, None),
         ([0.2] * 5, 0.01, "only 5 fresh runs"),
@@ -16,8 +16,8 @@ from dfo_engine.posterior.check import Check
         ([0.2] * 6, 0.1, "less known than any that were tested"),
     ],
 )
-def test_enough_runs_must_agree_where_the_samples_are(errors, variance, doubt):
+def test_enough_runs_must_agree_where_the_samples_are(errors, variance, shortfall):
     check, count = Check(2), len(errors)
     check.record(np.array(errors), np.zeros(count), np.full(count, 0.01), 1.0)
-    found = check.doubt(np.full(500, variance), 1e-6)
-    assert found is None if doubt is None else doubt in found
+    found = check.shortfall(np.full(500, variance), 1e-6)
+    assert found is None if shortfall is None else shortfall in found

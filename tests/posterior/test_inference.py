@@ -51,11 +51,11 @@ def test_a_linear_model_gets_its_exact_intervals_and_bands():
 def test_batches_fill_the_workers_and_an_early_result_changes_nothing():
     inference, early = start(workers=3), []
 
-    def look(points):
+    def read_result(points):
         assert len(points) % 3 == 0
         early.append(inference.result())
 
-    looked, plain = finish(inference, look), finish(start(workers=3))
+    read, plain = finish(inference, read_result), finish(start(workers=3))
     assert not any(each.reliable for each in early)
     assert "max_evals" in early[0].message
-    assert looked.to_json() == plain.to_json() == Posterior.from_json(plain.to_json()).to_json()
+    assert read.to_json() == plain.to_json() == Posterior.from_json(plain.to_json()).to_json()

@@ -136,9 +136,9 @@ def test_an_equality_and_a_fixed_parameter_are_kept():
 
 
 def test_a_region_where_runs_fail_is_impossible():
-    wall = exact()[1] @ [0.3, 0.7]
-    fit = sampled(lambda x: residuals(x) * (1 if x[1] < wall else np.nan), [20, 0.2])
-    assert_true(fit, exact(lambda a, k: np.where(k < wall, 0, -np.inf)), 0.1)
+    limit = exact()[1] @ [0.3, 0.7]
+    fit = sampled(lambda x: residuals(x) * (1 if x[1] < limit else np.nan), [20, 0.2])
+    assert_true(fit, exact(lambda a, k: np.where(k < limit, 0, -np.inf)), 0.1)
     assert "taken as impossible" in fit.posterior.message
 
 

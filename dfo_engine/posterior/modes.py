@@ -23,7 +23,7 @@ _FALL, _OF_BARRIER = 2.0, 0.6
 # multiple of the distance that the chains reach.
 _LOW, _PROBES, _PROBE = 200.0, 2, 5.0
 # A run whose energy rises by more than this is not worth making, and would wreck the emulator.
-_WILD = 1e4
+_EXTREME = 1e4
 # Of a heavy region, the nearest part that holds this share is tested, as far runs may be slow.
 _ENOUGH = 0.3
 # One run stands for at most so many nodes of a profile.
@@ -32,10 +32,10 @@ _NODES = 5
 _ROUNDS, _SAME = 4, 0.1
 
 
-class Rivals:
+class ModeSearch:
     """Runs where the profiles of an emulator put much probability beyond the samples.
 
-    They have an emulator of their own, so that wild ones do not disturb the one that is sampled.
+    They have an emulator of their own, so that extreme ones do not disturb the one that is sampled.
     """
 
     def __init__(self, target: Target) -> None:
@@ -44,10 +44,10 @@ class Rivals:
         #: The sides that are being tested, and the energy below which each run would matter.
         self._sides, self._limits = np.empty(0, int), np.empty(0)
         self._has_failed = np.zeros(2 * len(target.units), bool)
-        #: The step of a run that bore out a rival, and the coordinates in which it lies apart.
+        #: The step of a run that bore out another mode, and the coordinates in which it lies apart.
         self.found: tuple[Vector, Indices] | None = None
 
-    def suspects(self, chains: Chains) -> Matrix:
+    def candidates(self, chains: Chains) -> Matrix:
         """Return the steps to run next; none once the matter is settled."""
         self.found = self.found or self._among_runs(chains)
         if self.found is not None or self._rounds == _ROUNDS:
@@ -58,10 +58,10 @@ class Rivals:
         return steps
 
     def record(self, runs: Runs) -> None:
-        """Take the runs of the suspects."""
+        """Take the runs of the `candidates`."""
         self._rounds += 1
         energies = self._target.energy_of(runs)
-        is_ok = energies < self._limits + _WILD  # False for a failure
+        is_ok = energies < self._limits + _EXTREME  # False for a failure
         self._has_failed[self._sides[~is_ok]] = True
         self._runs = self._runs.joined(Runs(*(part[is_ok] for part in runs)))
         margins = np.nan_to_num(self._limits - energies, nan=-np.inf)
@@ -81,7 +81,7 @@ class Rivals:
         # Where the way is open to the chains, they judge the probability better than Laplace does.
         is_shut = ~(target.energy(np.concatenate(steps)).reshape(len(steps), -1) < chains.ceiling)
         is_beyond = is_beyond.diagonal(0, 1, 2) & np.logical_or.accumulate(is_shut)
-        nodes, sides, limits = _suspicious(profiles, is_beyond, self._rounds == 0)
+        nodes, sides, limits = _nodes_to_run(profiles, is_beyond, self._rounds == 0)
         limits = np.maximum(limits, np.median(chains.energies))
         # Several sides may lead to one place, and a place that has been run has no more to tell.
         chosen, known = [], self._runs.steps
@@ -97,7 +97,10 @@ class Rivals:
         """Return a run as probable as the samples, which lies where they did not go."""
         target = self._target
         steps, energies = target.evidence()
-        low, high = chains.hot.min(axis=0) - target.units, chains.hot.max(axis=0) + target.units
+        low, high = (
+            chains.tempered.min(axis=0) - target.units,
+            chains.tempered.max(axis=0) + target.units,
+        )
         is_apart = (steps < low) | (steps > high)
         energies = np.where(is_apart.any(axis=1), energies, np.inf)
         if not (energies < np.quantile(chains.energies, 0.95)).any():
@@ -106,7 +109,7 @@ class Rivals:
         return steps[best], np.flatnonzero(is_apart[best])
 
 
-def _suspicious(
+def _nodes_to_run(
     profiles: Profiles, is_beyond: Mask, is_first: bool
 ) -> tuple[Indices, Indices, Vector]:
     """Return the nodes to run, their sides, and the energy below which each would matter."""
@@ -116,7 +119,7 @@ def _suspicious(
     volumes = volumes - np.tile(np.logaddexp(*np.split(within, 2)), 2)
     levelled, level, distances = _levelled(profiles, is_beyond)
     least = np.fmin(np.minimum(rises, _OPTIMISM * rises), levelled)
-    is_beyond = is_beyond & (rises < _WILD)
+    is_beyond = is_beyond & (rises < _EXTREME)
     expected, possible = (
         np.nan_to_num(np.exp(volumes - each) * is_beyond) for each in (rises, least)
     )

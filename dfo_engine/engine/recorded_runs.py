@@ -12,15 +12,15 @@ from dfo_engine.engine.recorder import Recorder
 from dfo_engine.engine.verify import Check
 from dfo_engine.journal.file import Journal
 from dfo_engine.journal.lines import Record, header_fields, weights_fields
-from dfo_engine.journal.precedent import Precedent, digest_of
 from dfo_engine.journal.problem import Problem
 from dfo_engine.journal.reuse import Source, read_sources, take_records
+from dfo_engine.journal.warm_start import WarmStart, digest_of
 from dfo_engine.results.ledger import Ledger
 from dfo_engine.results.setting import Setting
 from dfo_engine.space.search_space import SearchSpace
 
 
-class Past:
+class RecordedRuns:
     """Puts recorded runs into a ledger: `open`, `judge` any `checks`, and then `take_up`."""
 
     def __init__(
@@ -33,7 +33,7 @@ class Past:
         self._passed: list[Check] = []
         open_sides = [None] * len(space.x0)
         #: What the method goes on from, if it restarts.
-        self.precedent = Precedent({}, space.x0.tolist(), open_sides, open_sides)
+        self.warm_start = WarmStart({}, space.x0.tolist(), open_sides, open_sides)
         self._recorder: Recorder | None = None
 
     def open(self, options: Options) -> None:
@@ -79,7 +79,7 @@ class Past:
         self._ledger.outputs = journal.contents.outputs
         self._recorder = recorder = Recorder(journal, self._weights(), self._setting, self._problem)
         if journal.contents.header is not None:
-            self.precedent = recorder.precedent
+            self.warm_start = recorder.warm_start
         self._book(recorder.earlier)
         if journal.change:
             recorder.note_verified()
@@ -96,21 +96,23 @@ class Past:
             self._book(self._recorder.abandon())
 
     def restart(self) -> None:
-        """Book every run, choose the `precedent`, and open a new segment of the journal."""
+        """Book every run, choose the `warm_start`, and open a new segment of the journal."""
         ledger, reused, self._passed = self._ledger, self._passed, []
         self.abandon()
-        precedents = [self.precedent] * (bool(ledger.entries) or not reused)
-        precedents += [check.precedent() for check in reused]
+        warm_starts = [self.warm_start] * (bool(ledger.entries) or not reused)
+        warm_starts += [check.warm_start() for check in reused]
         sources = [check.source for check in reused]
         self._book(records := take_records(sources, ledger))
         ledger.review(None)
-        self.precedent = min(precedents, key=self._rank)
+        self.warm_start = min(warm_starts, key=self._rank)
         if self._recorder is not None:
             best = (ledger.best_x, ledger.best_fun) if ledger.best_fun < math.inf else None
-            self._recorder.restart(best, self.precedent, records, [each.digest for each in sources])
+            self._recorder.restart(
+                best, self.warm_start, records, [each.digest for each in sources]
+            )
 
     def digest(self) -> str:
-        """Return the checksum of today's problem, to compare with that of a precedent."""
+        """Return the checksum of today's problem, to compare with that of a warm start."""
         return digest_of(self._weights(), self._setting.to_json())
 
     def close(self) -> None:
@@ -118,10 +120,10 @@ class Past:
         if self._journal is not None:
             self._journal.close()
 
-    def _rank(self, precedent: Precedent) -> tuple[bool, float]:
-        """Put first the precedent that converged to the lowest of today's costs."""
-        entry = self._ledger.find(np.array(precedent.end.get("x", precedent.x0)))
-        return not precedent.has_converged, math.inf if entry is None else entry.fun
+    def _rank(self, warm_start: WarmStart) -> tuple[bool, float]:
+        """Put first the warm start that converged to the lowest of today's costs."""
+        entry = self._ledger.find(np.array(warm_start.end.get("x", warm_start.x0)))
+        return not warm_start.has_converged, math.inf if entry is None else entry.fun
 
     def _weights(self) -> dict[str, object] | None:
         misfit, space = self._ledger.misfit, self._space

@@ -17,7 +17,7 @@ from dfo_engine.results.setting import Setting
 _NOT_CARRIED = ("type", "line", "crc", "data", "unsteady", "posterior")
 
 
-class Precedent(NamedTuple):
+class WarmStart(NamedTuple):
     """An end line, which is empty if the run was killed, and the problem it was written for."""
 
     end: dict[str, Any]
@@ -32,7 +32,7 @@ class Precedent(NamedTuple):
     @classmethod
     def of(cls, contents: Contents) -> Self:
         """Return the latest end that converged, or else the latest of any kind."""
-        carried = next((s.precedent for s in reversed(contents.segments) if s.precedent), None)
+        carried = next((s.warm_start for s in reversed(contents.segments) if s.warm_start), None)
         own, x0 = contents.earlier_end, (contents.header or {}).get("x0", [])
         if carried and (own is None or is_converged(carried["end"]) > is_converged(own.fields)):
             return cls.from_json(carried)
@@ -62,7 +62,7 @@ class Precedent(NamedTuple):
         noise = self.end.get("noise")
         return noise and noise * mean_weight(misfit) / self.weight
 
-    def reordered(self, places: Sequence[int | None], x0: Sequence[float]) -> "Precedent":
+    def reordered(self, places: Sequence[int | None], x0: Sequence[float]) -> "WarmStart":
         """Return it for parameters that stood at these `places`; None for one fixed at `x0`."""
 
         def moved(old: Sequence[Any], new: Sequence[float] = x0) -> list[Any]:
@@ -74,7 +74,7 @@ class Precedent(NamedTuple):
         for name, new in (("x", x0), ("units", [0.0] * len(x0))):
             if name in self.end:
                 end[name] = moved(self.end[name], new)
-        return Precedent(end, moved(self.x0), moved(self.lower), moved(self.upper), "", self.weight)
+        return WarmStart(end, moved(self.x0), moved(self.lower), moved(self.upper), "", self.weight)
 
 
 def mean_weight(misfit: Misfit | None) -> float:
