@@ -10,8 +10,8 @@ from dfo_engine.engine import history as _history  # noqa: F401  (a released att
 from dfo_engine.engine.optimizer import Optimizer
 from dfo_engine.evaluators import command as _command  # noqa: F401  (a released attribute path)
 from dfo_engine.external import CommandObjective
-from dfo_engine.journal.file import load_journal
 from dfo_engine.journal.lines import JournalError
+from dfo_engine.journal.load import load_journal
 
 __all__ = [
     "CommandObjective",

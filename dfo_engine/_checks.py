@@ -40,6 +40,12 @@ def count(name: str, value: Any) -> int:
     return int(number)
 
 
+def level(value: Any) -> None:
+    """Raise unless `value` can be the probability in an interval."""
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        raise ValueError(f"level is {value!r}; it must lie between 0 and 1, such as 0.95.")
+
+
 def choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     """Raise unless `value` is one of the `choices`."""
     if np.ndim(value) or value not in choices:

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from dfo_engine._options import Options
+from dfo_engine._types import PathLike
 from dfo_engine.engine.driver import drive
 from dfo_engine.external import CommandObjective
-from dfo_engine.journal.file import PathLike
 from dfo_engine.results.series import Series, with_sigma
 
 

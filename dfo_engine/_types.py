@@ -1,5 +1,6 @@
-"""Array aliases shared by the whole package."""
+"""Type aliases shared by the whole package."""
 
+import os
 from typing import TypeAlias
 
 import numpy as np
@@ -8,3 +9,4 @@ from numpy.typing import NDArray
 Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
+PathLike: TypeAlias = str | os.PathLike[str]

@@ -16,11 +16,12 @@ from dfo_engine.cli import sensitivity
 from dfo_engine.cli.cluster import client_of
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.study import Study, open_study
-from dfo_engine.cli.summary import aligned, limit_table, series_fields, series_table
+from dfo_engine.cli.summary import limit_table, series_fields, series_table
 from dfo_engine.evaluators.base import Evaluator
 from dfo_engine.external.compare import Comparison, position_text
 from dfo_engine.external.failures import STDOUT
 from dfo_engine.results.series import Series, by_series
+from dfo_engine.results.tables import aligned
 from dfo_engine.space.constraint_arguments import read_constraints
 from dfo_engine.space.search_space import SearchSpace
 
@@ -178,7 +179,7 @@ def _beside_data(series: Series, residuals: Vector, limit: int | None) -> str:
         cells = [position_text(series, k), *(f"{each[k]:.7g}" for each in numbers.values())]
         rows.append(cells if k >= 0 else ["..."] * len(cells))
     is_one_number = series.along is None and len(residuals) == 1
-    return aligned([row[is_one_number:] for row in rows], left=0)
+    return aligned([row[is_one_number:] for row in rows], left=())
 
 
 def _ends(rows: Sequence[_T], limit: int | None, gap: _T) -> Sequence[_T]:

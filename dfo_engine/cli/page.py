@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from html import escape
 from itertools import groupby
 from pathlib import Path
@@ -12,6 +12,7 @@ from dfo_engine.cli import figure
 from dfo_engine.cli.exit_codes import Failure
 from dfo_engine.cli.summary import closing_lines, failure_rows, is_fit, series_fields, series_rows
 from dfo_engine.results.limit_table import HEADER
+from dfo_engine.results.tables import html_table
 
 #: Should any text escape its escaping, the browser still runs no script and fetches nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -57,7 +58,7 @@ def _sections(result: Any, journal: Path | None, by: str) -> Iterator[str]:
         for experiment, group in groupby(pairs, key=lambda pair: pair[0]["experiment"]):
             fields, panels = zip(*group, strict=True)
             yield _heading(f"Experiment {experiment}" if experiment else "Data and fit")
-            yield _table(series_rows(fields))
+            yield html_table(series_rows(fields))
             yield from map(_image, figure.first(panels, "series"))
         yield _heading("Residuals and uncertainty")
         yield from map(_image, figure.fit_panels(result))
@@ -65,27 +66,18 @@ def _sections(result: Any, journal: Path | None, by: str) -> Iterator[str]:
             yield _embedded(corner, "The posterior of each parameter and of each pair", "large")
     else:
         if limits := result.get("constraints"):
-            yield _table([HEADER, *limits.cells()])
+            yield html_table([HEADER, *limits.cells()])
         if result.minima:
-            yield _table(result.minima.cells("value"))
+            yield html_table(result.minima.cells("value"))
     yield _heading("The run")
     if result.n_failed:
-        yield _table(failure_rows(result))
+        yield html_table(failure_rows(result))
     yield f"<pre>{escape(closing_lines(result, journal, None))}</pre>"
     yield from map(_image, figure.run_panels(result, by))
 
 
 def _heading(text: str) -> str:
     return f"<h2>{escape(text)}</h2>"
-
-
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    tags = ["th", *["td"] * (len(rows) - 1)]
-    cells = (
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for tag, row in zip(tags, rows, strict=True)
-    )
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
 
 
 def _image(panel: figure.Panel) -> str:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from dfo_engine.external.compare_keys import PERCENT
+from dfo_engine.external.compare_keys import percentage
 from dfo_engine.external.keys import (
     BOOLEAN,
     BOUNDS,
@@ -33,7 +33,7 @@ _PRIOR_KEYS = {
     "mean": NUMBER,
     "sd": Kind(
         'a positive number, or a share of the mean such as "20%"',
-        lambda value: POSITIVE.accepts(value) or POSITIVE.accepts(_share(value)),
+        lambda value: POSITIVE.accepts(value) or POSITIVE.accepts(percentage(value)),
     ),
 }
 
@@ -130,14 +130,6 @@ def _prior(key: str, table: Mapping[str, Any], log: bool) -> Any:
     mean, sd = table["mean"], table["sd"]
     if log and mean <= 0:
         raise ValueError(f"{key}.mean is {mean}; with log it must be positive.")
-    if isinstance(sd, str) and not (sd := (_share(sd) or 0) * abs(mean)):
+    if isinstance(sd, str) and not (sd := (percentage(sd) or 0) * abs(mean)):
         raise ValueError(f"{key}.sd is a share of a mean of 0; give it as a number.")
     return stats.lognorm(sd / mean, scale=mean) if log else stats.norm(mean, sd)
-
-
-def _share(value: Any) -> float | None:
-    percent = PERCENT.fullmatch(value) if isinstance(value, str) else None
-    try:
-        return float(percent[1]) / 100 if percent else None
-    except ValueError:
-        return None

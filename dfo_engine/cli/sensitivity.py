@@ -12,12 +12,12 @@ from scipy.sparse.csgraph import connected_components
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.cli.study import Study
-from dfo_engine.cli.summary import aligned
 from dfo_engine.external.failures import tally
 from dfo_engine.journal.reuse import Unchanged
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.context import Context
 from dfo_engine.results.series import Series, by_series, sigma_of
+from dfo_engine.results.tables import aligned
 from dfo_engine.space.search_space import SearchSpace
 
 #: The share of its size by which a parameter moves: enough to show in four printed digits.

@@ -17,6 +17,7 @@ from dfo_engine.external.failures import tally
 from dfo_engine.results.limit_table import HEADER
 from dfo_engine.results.listing import first_value, plain
 from dfo_engine.results.series import by_series, residuals_of, sigma_of
+from dfo_engine.results.tables import aligned
 
 #: The share of the probability that each interval holds.
 LEVEL = 0.95
@@ -147,16 +148,6 @@ def limit_table(result: Any, *, whole: bool = False) -> str:
     rows = limits.cells(whole=whole) if limits else []
     header = HEADER if any(row[2] for row in rows) else ("output", "value", "", "")
     return aligned([header, *rows]) if rows else ""
-
-
-def aligned(rows: Sequence[Sequence[str]], *, left: int = 1) -> str:
-    """Return cells in columns, of which the first `left` are flush left and the others right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    sides = "<" * left + ">" * len(widths)
-    return "\n".join(
-        "  ".join(f"{cell:{sides[j]}{widths[j]}}" for j, cell in enumerate(row)).rstrip()
-        for row in rows
-    )
 
 
 def _failures(result: Any) -> list[tuple[str, int]]:

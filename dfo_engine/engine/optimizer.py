@@ -11,11 +11,10 @@ from scipy.optimize import OptimizeResult
 from dfo_engine._options import Options
 from dfo_engine._outcome import Outcome, as_number, as_residuals, returned
 from dfo_engine._status import Ending, Status
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._types import Matrix, PathLike, Vector
 from dfo_engine.engine.run import Run
 from dfo_engine.evaluators._objective import Objective
 from dfo_engine.evaluators._wrappers import Measured
-from dfo_engine.journal.file import PathLike
 from dfo_engine.journal.lines import JournalError
 
 

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal
 
+from dfo_engine import _checks
 from dfo_engine._pace import Pace
 from dfo_engine.evaluators._cores import check_workers, core_count
 from dfo_engine.evaluators._dispatch import Dispatcher
@@ -90,8 +91,7 @@ class DaskEvaluator(Evaluator):
                 f"client is {reprlib.repr(client)}; it must be a dask Client or None. For a "
                 "cluster or an address, pass Client(it); for a count, pass workers=."
             )
-        if isolate not in ("auto", True, False):
-            raise ValueError(f"isolate is {reprlib.repr(isolate)}; choose 'auto', True or False.")
+        _checks.choice("isolate", isolate, ("auto", True, False))
         self._client = client
         self._isolate = isolate if isolate == "auto" else bool(isolate)
         self._workers = None if workers is None else check_workers(workers)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dfo_engine._outcome import Tables, current_tables
+from dfo_engine._packing import pack, unpack
 from dfo_engine._types import Vector
 from dfo_engine.external.alignment import values_at
 from dfo_engine.external.axis import Axis, on_one_axis, require_alike
@@ -20,7 +21,6 @@ from dfo_engine.external.quantity import Output
 from dfo_engine.external.tables.dates import DAY, Positions, date_text
 from dfo_engine.external.tables.reader import Table
 from dfo_engine.external.tables.where import conditions
-from dfo_engine.journal.lines import pack, unpack
 from dfo_engine.results.series import Series
 
 #: A journal keeps an output table of up to so many rows, which take about 11 bytes each.

@@ -1,5 +1,6 @@
 """The keys of a ``[[compare]]`` table, and the mistakes that can be seen in them alone."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -8,10 +9,19 @@ import numpy as np
 
 from dfo_engine.external.keys import BOOLEAN, NUMBER, POSITIVE, TEXT, Kind, check_table
 from dfo_engine.external.quantity import COLUMN, OUTPUT_KEYS, POSITION_KEYS, TABLE_KEYS
+from dfo_engine.fit.sigma import ESTIMATE
 
-#: The sigma of a series whose scatter the fit is to find.
-ESTIMATE = "estimate"
-PERCENT = re.compile(r"\s*([-+]?[0-9.,]+(?:[eE][-+]?[0-9]+)?)\s*%\s*")
+_PERCENT = re.compile(r"\s*([-+]?[0-9.,]+(?:[eE][-+]?[0-9]+)?)\s*%\s*")
+
+
+def percentage(value: Any) -> float | None:
+    """Return the share that a text such as "2.5%" stands for; NaN if its number is mistyped."""
+    if not (isinstance(value, str) and (match := _PERCENT.fullmatch(value))):
+        return None
+    try:
+        return float(match[1]) / 100
+    except ValueError:
+        return math.nan
 
 
 def _is_numbers(value: Any) -> bool:
@@ -22,11 +32,8 @@ def _is_numbers(value: Any) -> bool:
 def _is_sigma(value: Any) -> bool:
     if isinstance(value, Mapping):
         return list(value) == ["column"] and COLUMN.accepts(value["column"])
-    if isinstance(value, str) and (percent := PERCENT.fullmatch(value)):
-        try:
-            return POSITIVE.accepts(float(percent[1]))
-        except ValueError:
-            return False
+    if (share := percentage(value)) is not None:
+        return POSITIVE.accepts(share)
     return POSITIVE.accepts(value) or TEXT.accepts(value)
 
 
@@ -85,5 +92,5 @@ def sigma_column(sigma: Any) -> str | int | None:
     """Return the column of the data that `sigma` names, if it names one."""
     if isinstance(sigma, Mapping):
         return sigma["column"]
-    is_name = isinstance(sigma, str) and sigma != ESTIMATE and not PERCENT.fullmatch(sigma)
+    is_name = isinstance(sigma, str) and sigma != ESTIMATE and percentage(sigma) is None
     return sigma if is_name else None

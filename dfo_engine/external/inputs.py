@@ -10,11 +10,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from dfo_engine._types import PathLike
 from dfo_engine.external.digests import content_digest
 from dfo_engine.external.keys import listed
 from dfo_engine.external.placeholders import Template, bind, fill, fill_argument
 
-PathLike: TypeAlias = str | os.PathLike[str]
 Command: TypeAlias = str | Sequence[PathLike] | Sequence[str | Sequence[PathLike]]
 Templates: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 

@@ -11,12 +11,13 @@ import numpy as np
 from dfo_engine._types import Mask, Vector
 from dfo_engine._warn import warn
 from dfo_engine.external.alignment import find_label
-from dfo_engine.external.compare_keys import ESTIMATE, PERCENT, sigma_column
+from dfo_engine.external.compare_keys import percentage, sigma_column
 from dfo_engine.external.keys import listed
 from dfo_engine.external.quantity import in_file, table_reader
 from dfo_engine.external.tables.cells import folded
 from dfo_engine.external.tables.dates import DAY, Positions
 from dfo_engine.external.tables.reader import Table
+from dfo_engine.fit.sigma import ESTIMATE
 from dfo_engine.results.series import Series
 
 #: Lines of skipped measurements that a warning lists.
@@ -68,9 +69,9 @@ class Measurements:
             sigma = sigmas[0][present] * abs(factor)
             self._require((sigma > 0) & np.isfinite(sigma), cause)
             sigma = sigma / (np.abs(values) if log else 1)
-        elif isinstance(sigma, str) and (percent := PERCENT.fullmatch(sigma)):
+        elif (share := percentage(sigma)) is not None:
             self._require(values != 0, f"{sigma} of 0 is no sigma. Give a number or a column.")
-            sigma = float(percent[1]) / 100 * (np.ones(len(values)) if log else np.abs(values))
+            sigma = share * (np.ones(len(values)) if log else np.abs(values))
         else:
             sigma = None if sigma is None or is_estimated else np.full(len(values), float(sigma))
         unit, note = _SHOWN[self.positions.kind]

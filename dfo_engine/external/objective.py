@@ -16,13 +16,13 @@ from numpy.typing import ArrayLike
 
 from dfo_engine._outcome import Reading, Tables
 from dfo_engine._seeds import evaluation_seed, seeds_at
-from dfo_engine._types import Vector
+from dfo_engine._types import PathLike, Vector
 from dfo_engine.external.best import BestRun
 from dfo_engine.external.experiment import Experiment
 from dfo_engine.external.experiment_keys import folder_names, read_experiments
 from dfo_engine.external.failures import CommandError
 from dfo_engine.external.formats import FieldOverflow
-from dfo_engine.external.inputs import Command, PathLike, Templates
+from dfo_engine.external.inputs import Command, Templates
 from dfo_engine.external.keys import shown
 from dfo_engine.external.placeholders import SEED, placeholders, read_precisions
 from dfo_engine.journal.fingerprint import OF_LIMITS

@@ -22,8 +22,9 @@ import numpy as np
 
 from dfo_engine._outcome import Tables
 from dfo_engine._types import Vector
+from dfo_engine.journal.contents import Contents
 from dfo_engine.journal.fingerprint import CODE, OF_LIMITS, Digest, as_numbers, fingerprint, summary
-from dfo_engine.journal.lines import MEASURED, Contents, OtherProblem, is_fit
+from dfo_engine.journal.lines import MEASURED, OtherProblem, is_fit
 
 # Data that another BLAS computed differ by less than this, relative to their sum of magnitudes.
 _ROUNDING = 1e-12
@@ -46,8 +47,6 @@ class Problem:
     ) -> None:
         self._fun, self._args, self._named = fun, args, named
         self._roots = {"fun": fun} | {f"args[{k}]": value for k, value in enumerate(args)}
-        #: Whether the run can evaluate a point by itself.
-        self.can_evaluate = fun is not None
         #: What gives a program's residuals from the tables that an earlier run recorded.
         self.reread: Callable[[Tables], Vector] | None = getattr(fun, "_recorded_residuals", None)
         self._of_constraints: dict[str, Any] = {}

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from dfo_engine._options import Options
 from dfo_engine._outcome import Outcome, Tables
-from dfo_engine._types import Mask, Vector
+from dfo_engine._types import Mask, PathLike, Vector
 from dfo_engine.fit.layout import Layout
-from dfo_engine.journal.file import PathLike, read_journal
-from dfo_engine.journal.lines import Contents, JournalError, OtherSimulator, Record, is_fit
+from dfo_engine.journal.contents import Contents
+from dfo_engine.journal.file import read_journal
+from dfo_engine.journal.lines import JournalError, OtherSimulator, Record, is_fit
 from dfo_engine.journal.problem import find_change
 from dfo_engine.journal.warm_start import WarmStart, checksum
 from dfo_engine.results.ledger import Ledger

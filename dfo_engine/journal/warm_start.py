@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from dfo_engine._packing import unpack
 from dfo_engine._types import Vector
 from dfo_engine.fit.misfit import Misfit
-from dfo_engine.journal.lines import Contents, End, is_converged, read_weights, unpack
+from dfo_engine.journal.contents import Contents, End
+from dfo_engine.journal.lines import is_converged, read_weights
 from dfo_engine.results.series import layout_of
 from dfo_engine.results.setting import Setting
 

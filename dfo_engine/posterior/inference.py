@@ -7,7 +7,6 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 
 from dfo_engine._types import Mask, Matrix
-from dfo_engine.methods.base import batch
 from dfo_engine.posterior.calibration import Calibration
 from dfo_engine.posterior.check import Check, least_known
 from dfo_engine.posterior.forecasts import Forecasts
@@ -98,7 +97,7 @@ class Inference:
     def _run(self, steps: Matrix) -> Generator[Matrix, tuple[Matrix, Matrix], Runs]:
         domain = self._target.domain
         points = self._calibration.space.allowed(domain.points(steps))
-        residuals, outputs = yield batch(points, "posterior")
+        residuals, outputs = yield points
         self._nfev, self._result = self._nfev + len(points), None
         return Runs(domain.steps(points), residuals, outputs)
 
@@ -276,7 +275,7 @@ class Inference:
         limits = np.c_[np.where(space.log, 0.0, -np.inf), np.full(len(space.log), np.inf)]
         return Posterior(
             np.clip(target.domain.points(steps), space.lower, space.upper),
-            tuple(space.names.listed or (f"x{j}" for j in range(len(space.log)))),
+            tuple(map(space.names.of, range(len(space.log)))),
             not flaws,
             message,
             self._nfev,
@@ -286,5 +285,4 @@ class Inference:
         )
 
     def _names(self, indices: Iterable[int]) -> str:
-        listed = self._calibration.space.names.listed
-        return ", ".join(listed[j] if listed else f"x{j}" for j in indices)
+        return ", ".join(map(self._calibration.space.names.of, indices))

@@ -1,14 +1,14 @@
 """The posterior as the user gets it."""
 
-import base64
-import numbers
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from dfo_engine import _checks
 from dfo_engine._extras import require
+from dfo_engine._packing import pack, unpack
 from dfo_engine._types import Matrix
 
 # Bands are kept at these normal scores, which include those of the 68, 90, 95 and 99% intervals.
@@ -79,15 +79,14 @@ class Posterior:
         fields = self.summary()
         for name in _ARRAYS:
             array = getattr(self, name)
-            text = base64.b64encode(array.astype("<f8").tobytes()).decode()
-            fields[name.lstrip("_")] = {"shape": list(array.shape), "base64": text}
+            fields[name.lstrip("_")] = {"shape": list(array.shape), "base64": pack(array)}
         return fields
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
         """Undo `to_json`."""
         samples, *others = (
-            np.frombuffer(base64.b64decode(each["base64"]), "<f8").reshape(each["shape"]).copy()
+            unpack(each["base64"]).reshape(each["shape"])
             for each in (fields[name.lstrip("_")] for name in _ARRAYS)
         )
         names, verdict = tuple(fields["names"]), (fields["reliable"], fields["message"])
@@ -107,8 +106,7 @@ def quantiles_of(weights: Matrix, basis: Matrix) -> Matrix:
 
 
 def _tails(level: float) -> tuple[float, float]:
-    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-        raise ValueError(f"level is {level!r}; it must lie between 0 and 1, such as 0.95.")
+    _checks.level(level)
     return (1 - level) / 2, (1 + level) / 2
 
 

@@ -1,10 +1,10 @@
 """The result of a fit."""
 
-import numbers
 from typing import Any
 
 import numpy as np
 
+from dfo_engine import _checks
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.fit.uncertainty import Jacobian, assess
 from dfo_engine.fit.variance import Spread
@@ -74,7 +74,7 @@ class Fit(Result):
 
     def output_interval(self, level: float = 0.95) -> Any:
         """Return the intervals of ``outputs``, in its form, with a last axis of 2; or None."""
-        self._is_sampled(level)
+        _checks.level(level)
         if (outputs := self.get("outputs")) is None:
             return None
         named = outputs if isinstance(outputs, dict) else {"": outputs}
@@ -88,8 +88,7 @@ class Fit(Result):
 
     def _is_sampled(self, level: float) -> bool:
         """Say whether intervals come from a posterior, or raise if `level` is none."""
-        if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-            raise ValueError(f"level is {level!r}; it must lie between 0 and 1, such as 0.95.")
+        _checks.level(level)
         return self.get("posterior") is not None
 
     def _forecasts(self, spreads: Spreads, level: float) -> Matrix:

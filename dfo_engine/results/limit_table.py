@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from dfo_engine.results.tables import aligned
+
 HEADER = ("constraint", "value", "limits", "")
 # Of more constraints than this, those with the least room are shown.
 _SHOWN = 20
@@ -59,7 +61,4 @@ class LimitTable(list[Limit]):
         return [*rows, (f"... {len(self) - len(rows)} more", "", "", "")]
 
     def __repr__(self) -> str:
-        rows = self.cells()
-        a, b, c, _ = [max(map(len, column)) for column in zip(*rows, strict=True)] or [0] * 4
-        lines = (f"{n:<{a}}  {v:>{b}}  {limits:<{c}}  {state}" for n, v, limits, state in rows)
-        return "\n".join(map(str.rstrip, lines))
+        return aligned(self.cells(), left=(0, 2, 3))

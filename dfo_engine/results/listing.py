@@ -8,6 +8,7 @@ import numpy as np
 
 from dfo_engine._status import Status
 from dfo_engine.results.result import Result
+from dfo_engine.results.tables import aligned
 
 # A table shows at most so many minima, and so many variables of each.
 _ROWS, _COLUMNS = 10, 6
@@ -35,9 +36,7 @@ class Minima(list[Result]):
         """Return `cells` in columns."""
         if not self:
             return "none"
-        rows = self.cells(value, factor)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
+        lines = [aligned(self.cells(value, factor), left=[-1])]
         return "\n".join(lines + [f"... {len(self) - _ROWS} more"] * (len(self) > _ROWS))
 
     def __repr__(self) -> str:

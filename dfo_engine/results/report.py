@@ -12,6 +12,7 @@ import numpy as np
 from dfo_engine.fit.uncertainty import TOGETHER
 from dfo_engine.results.limit_table import HEADER, LimitTable
 from dfo_engine.results.listing import first_value
+from dfo_engine.results.tables import aligned, html_table
 
 # Parameters that are correlated more than this trade off against each other.
 _STRONG = 0.9
@@ -59,11 +60,7 @@ def write_report(fit: Any) -> Report:
 
     lines = [textwrap.fill(fit.message, _WIDTH), ""]
     for rows in tables:
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for name, *numbers, flag in rows:
-            cells = map(str.rjust, numbers, widths[1:])
-            lines.append("  ".join([name.ljust(widths[0]), *cells, flag]).rstrip())
-        lines.append("")
+        lines += [aligned(rows, left=(0, -1)), ""]
     indent = max(len(title) for title, _ in facts) + 2
     for title, text in facts:
         first, rest = f"{title}:".ljust(indent), " " * indent
@@ -72,11 +69,11 @@ def write_report(fit: Any) -> Report:
     if fit.get("minima"):
         shown = ("sum of squares", 2.0) if fit.loss == "linear" else ("cost", 1.0)
         lines += ["", "Minima:", fit.minima.text(*shown)]
-        minima = _table(fit.minima.cells(*shown))
+        minima = html_table(fit.minima.cells(*shown))
     report = Report("\n".join(lines))
     report.html = (
-        f"<p>{html.escape(fit.message)}</p>{''.join(map(_table, tables))}"
-        f"<table>{''.join(_row(row, 'td') for row in facts)}</table>{minima}"
+        f"<p>{html.escape(fit.message)}</p>{''.join(map(html_table, tables))}"
+        f"{html_table(facts, has_header=False)}{minima}"
     )
     return report
 
@@ -91,15 +88,6 @@ def _groups_once(fit: Any) -> list[str]:
                 if f", {names[k]}, " in others:
                     flags[k] = f"undetermined, see {name}"
     return flags
-
-
-def _table(rows: Sequence[tuple[str, ...]]) -> str:
-    return f"<table>{_row(rows[0], 'th')}{''.join(_row(row, 'td') for row in rows[1:])}</table>"
-
-
-def _row(cells: tuple[str, ...], tag: str) -> str:
-    inner = "".join(f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in cells)
-    return f"<tr>{inner}</tr>"
 
 
 def _with_error(value: float, error: float) -> tuple[str, str]:

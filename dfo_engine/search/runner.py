@@ -129,10 +129,7 @@ class Runner:
             training_set=None if model is None else TrainingSet(n),
             loss=self._loss,
             listener=partial(_log, self._label) if _LOG.isEnabledFor(logging.DEBUG) else None,
-            names=[
-                space.names.listed[j] if space.names.listed else f"x{j}"
-                for j in np.flatnonzero(space.free)
-            ],
+            names=[space.names.of(j) for j in np.flatnonzero(space.free).tolist()],
         )
         if outputs is not None:
             self.context.outputs = outputs[None]

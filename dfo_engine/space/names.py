@@ -55,6 +55,10 @@ class Names:
         """Return a point in the form in which `x0` was given."""
         return dict(zip(self._index, x.tolist(), strict=True)) if self.keyed else x
 
+    def of(self, j: int) -> str:
+        """Return what results call one parameter."""
+        return self.listed[j] if self.listed else f"x{j}"
+
     def entry(self, argument: str, j: int) -> str:
         """Return how a message calls one entry of an argument."""
         return f"{argument}[{j if self.listed is None else self.listed[j]!r}]"
