@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy import stats
 from scipy.optimize import curve_fit
 
 from dfo_engine import JournalError, Optimizer, Status, least_squares, load_journal, minimize
@@ -189,3 +190,14 @@ class TestErrors:
         assert rows["one"].endswith("fixed")
         assert float(rows["k"].split()[3]) < 0.1
         assert "&lt;b&gt;" in report._repr_html_()
+
+
+def test_residuals_whose_squares_underflow_are_no_success_and_sigma_mends_them():
+    def tiny(x):
+        return 1e-170 * (model(T, *x) - DATA)
+
+    for options in ({}, {"priors": {1: stats.norm(0.7, 0.1)}}):
+        fit = least_squares(tiny, START, **options)
+        assert (fit.status, fit.nfev) == (Status.STALLED, 1) and "Give a sigma" in fit.message
+        assert least_squares(tiny, START, sigma=1e-170, **options).x == pytest.approx(TRUE, 0.05)
+    assert least_squares(lambda x: model(T, *x) - model(T, *TRUE), TRUE).success

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from dfo_engine._version import __version__
 from dfo_engine.cli.exit_codes import ExitCode, Failure
+from dfo_engine.cli.wording import reworded
 
 __all__ = ["main"]
 
@@ -65,4 +66,4 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     """Print a warning; of a traceback in it only the exception, as the frames are all ours."""
     text, _marker, trace = str(message).partition("Traceback (most recent call last)")
     exception = trace.rstrip().rpartition("\n")[2].partition(": ")[2]
-    print(f"dfo-engine: warning: {text}{exception}", file=sys.stderr)
+    print(f"dfo-engine: warning: {reworded(text)}{exception}", file=sys.stderr)

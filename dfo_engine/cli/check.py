@@ -17,6 +17,7 @@ from dfo_engine.cli.cluster import client_of
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.study import Study, open_study
 from dfo_engine.cli.summary import limit_table, series_fields, series_table
+from dfo_engine.cli.wording import reworded
 from dfo_engine.evaluators.base import Evaluator
 from dfo_engine.external.compare import Comparison, position_text
 from dfo_engine.external.failures import STDOUT
@@ -131,7 +132,7 @@ def _search_space(study: Study) -> SearchSpace:
                 read_constraints(None, options.get("constraints")),
             )
     except ValueError as error:
-        raise Failure(str(error)) from None
+        raise Failure(reworded(str(error))) from None
 
 
 def _inputs(study: Study, space: SearchSpace, limit: int | None) -> Iterator[str]:

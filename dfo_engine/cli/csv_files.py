@@ -15,6 +15,7 @@ from dfo_engine.cli.exit_codes import Failure
 from dfo_engine.cli.flags import flags_of
 from dfo_engine.cli.summary import LEVEL, is_fit
 from dfo_engine.external.compare import position_text
+from dfo_engine.results.listing import start_row
 from dfo_engine.results.series import by_series, residuals_of
 
 _Rows: TypeAlias = Iterator[Sequence[Any]]
@@ -79,7 +80,7 @@ def _cells(row: Iterable[Any]) -> list[Any]:
 def _parameters(result: Any) -> _Rows:
     if not math.isfinite(result.get("cost", result.fun)):
         return
-    start = result.x0 if is_fit(result) else result.history.x[0]
+    start = result.x0 if is_fit(result) else result.history.x[start_row(result) or 0]
     errors = [result.stderr, *result.interval(LEVEL).T] if is_fit(result) else []
     yield [*["stderr", *_ENDS] * bool(errors), "remark"]
     yield from zip(result.history.names, result.x, start, *errors, flags_of(result), strict=True)

@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 from dfo_engine.cli import sensitivity
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.study import Study
+from dfo_engine.cli.wording import reworded
 from dfo_engine.journal.file import has_evaluations, read_journal
 from dfo_engine.journal.lines import JournalError, OtherProblem, OtherSimulator
 from dfo_engine.journal.problem import Problem, find_change
@@ -92,4 +93,4 @@ def _set_aside(journal: Path) -> Path:
 
 
 def _say(text: str) -> None:
-    print(f"dfo-engine: {text}", file=sys.stderr)
+    print(f"dfo-engine: {reworded(text)}", file=sys.stderr)

@@ -19,6 +19,7 @@ from dfo_engine.cli.exports import add_export_arguments, check_exports, export
 from dfo_engine.cli.journals import solve_with_earlier_runs
 from dfo_engine.cli.study import open_study
 from dfo_engine.cli.summary import as_json, as_text, best_path
+from dfo_engine.cli.wording import reword
 from dfo_engine.external import CommandError
 
 _EXIT_CODES = {
@@ -89,6 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
         except Failure as failure:  # such as a lost cluster
             so_far = getattr(failure.__context__, "result", None)
             if so_far is not None and not isinstance(failure.__context__, CommandError):
+                reword(so_far)
                 print(as_text(so_far, journal, best), file=sys.stderr)
             raise
         if result.status == Status.INTERRUPTED:

@@ -36,7 +36,8 @@ _WIDTH = 96
 def journal_of(study: Study) -> Path:
     """Return where the runs of this very study are recorded. Any edit gives another file."""
     objective, options = study.objective, study.options
-    settings = [options.get(key) for key in ("bounds", "x_scale", "log", "constraints")]
+    settings = [options.get(key) for key in ("bounds", "x_scale", "log")]
+    settings += [(c.A.tolist(), c.lb, c.ub) for c in options.get("constraints", ())]
     identity = [
         objective,
         objective.fingerprints(),

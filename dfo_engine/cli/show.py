@@ -10,6 +10,7 @@ from dfo_engine._types import Vector
 from dfo_engine.cli.exit_codes import ExitCode, Failure
 from dfo_engine.cli.exports import add_export_arguments, check_exports, export
 from dfo_engine.cli.summary import as_json, as_text, best_path
+from dfo_engine.cli.wording import reword
 
 #: The text chart, with its labels, fits a terminal of 80 columns beside a short summary.
 _CHART_COLUMNS, _CHART_ROWS = 60, 8
@@ -34,6 +35,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise Failure(str(error)) from None
     except OSError as error:
         raise Failure(f"cannot read {journal}: {error.strerror or error}.") from None
+    if _is_of_a_program(journal):
+        reword(result)
     if arguments.json:
         print(as_json(result, journal, best_path(journal)))
     else:
@@ -42,6 +45,11 @@ def run(arguments: argparse.Namespace) -> int:
     check_exports(arguments)
     export(arguments, result, journal.stem, journal)
     return ExitCode.SUCCESS
+
+
+def _is_of_a_program(journal: Path) -> bool:
+    with journal.expanduser().open("rb") as file:
+        return b'"objective": "CommandObjective(' in file.readline()
 
 
 def _text_chart(values: Vector) -> str:

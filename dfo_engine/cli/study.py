@@ -1,6 +1,5 @@
 """The study file: a program, its parameters and the settings of a run."""
 
-import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +15,7 @@ from dfo_engine.cli.limits import CONSTRAINTS, read_limits, violation
 from dfo_engine.cli.parameters import PARAMETERS, read_parameters, solver_options, with_dotted_names
 from dfo_engine.cli.toml_file import read_toml
 from dfo_engine.cli.toml_mistakes import refuse_accidental_escapes, refuse_misplaced_keys
+from dfo_engine.cli.wording import reword, reworded
 from dfo_engine.external import CommandError, CommandObjective
 from dfo_engine.external.best import BestRun
 from dfo_engine.external.experiment_keys import SHARED_KEYS
@@ -33,9 +33,6 @@ from dfo_engine.fit.misfit import Misfit
 from dfo_engine.results.series import sigma_of
 
 _SECONDS = Kind("a positive number of seconds", POSITIVE.accepts)
-#: What the solvers call the start of a parameter.
-_START = re.compile(r"x0\['([^']*)'\]")
-
 #: Keys that are arguments of CommandObjective.
 _PROGRAM_KEYS = {
     **SHARED_KEYS,
@@ -136,11 +133,12 @@ class Study:
             keeper = self._best_run(best)
             result = solver(self.objective._offering_to(keeper), self.x0, **options)
             keeper.settle(result.params)
+            reword(result)
             return result
         except (CommandError, TimeoutError) as error:
             raise Failure(f"an evaluation failed: {error}", ExitCode.FAILED) from None
         except (ValueError, TypeError) as error:  # a setting, or a journal, that is refused
-            raise Failure(_START.sub(r"parameters.\1.start", str(error))) from None
+            raise Failure(reworded(str(error))) from None
         except (OSError, RuntimeError, MemoryError) as error:  # a full disk, a lost cluster
             raise Failure(str(error) or "out of memory.", ExitCode.FAILED) from None
         finally:

@@ -56,6 +56,8 @@ def options_digest(options: Options, method: Any) -> str:
     if not is_dataclass(method):
         return ""
     starts, seed = options.starts, options.random_state
+    if hasattr(starts, "iloc"):  # a DataFrame prints only its ends, and few digits
+        starts = starts.to_dict()
     with np.printoptions(threshold=2**31, precision=17):
         given = [method, options.tol, options.noise, starts, None if starts is None else seed]
         return checksum(repr(given))

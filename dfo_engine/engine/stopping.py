@@ -20,6 +20,8 @@ _DEFAULT_GRADIENTS = 500
 _FAILED_SEARCHES = 4
 # A fall of this many times the first values' size is no minimum that anyone is looking for.
 _UNBOUNDED = 1e50
+# The squares of residuals below this have no digits left, so every point would seem a minimum.
+_UNDERFLOW = 1e-160
 
 _CALLBACK = Ending(Status.CALLBACK, "Stopped by the callback.")
 
@@ -57,6 +59,12 @@ class StopRules:
                 f"Stopped: the evaluation at x0 failed ({first.reason}). Start from a point "
                 f"where fun is finite.{hint * (first.row is not None)}",
             )
+        if first and first.purpose == "start" and _underflows(ledger, first):
+            return Ending(
+                Status.STALLED,
+                "Stalled: the residuals are so small that their squares underflow. Give a sigma of "
+                "about their size.",
+            )
         if ledger.feasible and ledger.best_fun <= self._f_target and ledger.best_fun < math.inf:
             return Ending(Status.TARGET_REACHED, f"Reached f_target, {self._f_target:g}.")
         if ledger.streak >= self._max_streak:
@@ -90,6 +98,12 @@ class StopRules:
         if self._callback is not None and self._callback(ledger.progress(nit)):
             return _CALLBACK
         return None
+
+
+def _underflows(ledger: Ledger, entry: Entry) -> bool:
+    if entry.row is None or entry.outcome != "ok":
+        return False
+    return bool(0 < np.abs(ledger.residuals(entry.row)).max() < _UNDERFLOW)
 
 
 def adapt_callback(callback: Any) -> Callable[[Any], bool] | None:

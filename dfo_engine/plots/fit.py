@@ -8,6 +8,7 @@ import numpy as np
 
 from dfo_engine._types import Vector
 from dfo_engine.plots.drawing import WIDE_RANGE, axes, plain
+from dfo_engine.results.listing import start_row
 from dfo_engine.results.series import by_series, residuals_of
 from dfo_engine.space.names import suggest
 
@@ -94,8 +95,8 @@ def plot_fit(
         ax.set_xscale("log")
     if len(data) > 1:
         ax.set_ylim(ax.get_ylim())  # a far start must not squeeze the data
-    if len(starts := np.flatnonzero(fit.history.purpose == "start")):
-        draw(fit.history.residuals[starts[0]], label="start", color="0.55", ls="--", lw=1)
+    if (row := start_row(fit)) is not None:
+        draw(fit.history.residuals[row], label="start", color="0.55", ls="--", lw=1)
     if not is_curve:
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set(xlabel=plain(measured.along or "row"), ylabel=plain(measured.name))

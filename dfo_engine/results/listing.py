@@ -87,9 +87,18 @@ def plain(record: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def first_value(result: Any) -> float:
-    """Return the value at the start; with several, at that of the search that did best."""
+def start_row(result: Any) -> int | None:
+    """Return the history's row of the start; with several, of that of the search that did best.
+
+    It need not be the first row, nor the first start: reused runs lead the history.
+    """
     history = result.history
     x0 = result.minima[0].x0 if result.get("minima") else result.get("x0", math.nan)
-    at_x0, starts = (history.x == x0).all(axis=1), history.purpose == "start"
-    return float(next(iter([*history.fun[at_x0], *history.fun[starts][::-1]]), math.nan))
+    at_x0 = np.flatnonzero((history.x == x0).all(axis=1))
+    starts = np.flatnonzero(history.purpose == "start")
+    return next(map(int, [*at_x0, *starts[::-1]]), None)
+
+
+def first_value(result: Any) -> float:
+    """Return the value in the `start_row`."""
+    return math.nan if (row := start_row(result)) is None else float(result.history.fun[row])

@@ -158,7 +158,7 @@ def _facts(fit: Any) -> list[tuple[str, str]]:
         )
     if fit.noise is not None:
         noise = f"{fit.noise:.2g} in a residual" if fit.noise else "none seen"
-        facts.append(("Noise in fun", noise))
+        facts.append(("Simulator noise", noise))
     dwarfed = (_POOR * np.maximum(np.abs(fit.x), np.abs(fit.x0)) < fit.stderr) & (fit.x0 != 0)
     if poor := ", ".join(compress(fit.history.names, dwarfed & np.isfinite(fit.stderr))):
         facts.append(("Poorly determined", f"{poor}; bound or fix these, or add data"))

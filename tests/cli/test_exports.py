@@ -6,8 +6,10 @@ import shutil
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from dfo_engine import load_journal
+from dfo_engine.plots import plot_fit
 
 MARKUP = "<img src=x onerror=document.title=1></td></pre><script>document.title=1</script>&lt;$x^$"
 
@@ -122,3 +124,20 @@ def test_the_page_shows_its_plots_loads_nothing_and_keeps_text_as_text(cli, well
         assert min(images.values()) > 300
         page.set_viewport_size({"width": 380, "height": 800})  # a telephone
         assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_the_start_of_a_changed_study_is_its_own_and_not_that_of_reused_runs(cli, study, tmp_path):
+    path = study()
+    cli("run", path)
+    path.write_text(path.read_text().replace("start = 1.0", "start = 5.0"))
+    assert cli("run", path, "--json", "--csv", tmp_path / "out").json()["n_reused"]
+    assert numbers(table(tmp_path / "out", "parameters"), "start").ravel().tolist() == [5, 2]
+
+
+def test_the_plot_of_a_changed_study_draws_its_own_start(cli, wells):
+    cli("run", wells("max_evals = 5"))
+    path = wells("max_evals = 2", ("a = { start = 1 }", "a = { start = 4 }"))
+    cli("run", path)
+    ax = plot_fit(load_journal(path.with_suffix(".jsonl")), Figure().add_subplot())
+    (start,) = (line for line in ax.lines if line.get_label() == "start")
+    assert start.get_ydata()[0] == pytest.approx(2 * 4)

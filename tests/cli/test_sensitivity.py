@@ -73,3 +73,11 @@ def test_a_start_that_failed_for_a_passing_cause_runs_again(cli, wells):
 def test_a_scalar_study_shows_the_change_of_its_value(cli, study):
     shown = effects(cli("check", study(), "--sensitivity").out)
     assert {name: float(row[0]) for name, row in shown.items()} == {"alpha": -0.0399, "beta": 0.12}
+
+
+def test_the_steps_under_a_linear_constraint_are_found_again_by_another_process(cli, wells, spawn):
+    path = wells('constraints = ["a + b <= 9"]')
+    cli("check", path, "--sensitivity")
+    made = calls(path)
+    assert "4 came from there" in spawn("check", path, "--sensitivity").communicate()[0]
+    assert calls(path) == made

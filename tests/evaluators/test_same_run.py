@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from dfo_engine import minimize
+from dfo_engine import CommandObjective, least_squares, minimize
+from dfo_engine.evaluators import DaskEvaluator
 from dfo_engine.evaluators.resolve import resolve_evaluator
 
 
@@ -112,3 +113,22 @@ def test_constraints_run_beside_fun_on_every_back_end(shared_client):
                 result = minimize(fun, {"a": 1}, **options, **choice)
             np.testing.assert_equal(result.history.maxcv, [0, 0, np.nan, 0, 1, 2], str(choice))
             assert result.outputs["twice"].tolist() == [8, 8]
+
+
+@pytest.mark.parametrize("isolate", [True, False])
+def test_a_cluster_brings_back_the_tables_that_serve_added_data(isolate, shared_client, tmp_path):
+    # So many rows do not fit into one of dask's events.
+    program = "import math\nfor j in range(5001): print(j / 1000, math.exp(-{k} * j / 1000))"
+
+    def objective(times):
+        (tmp_path / "data").write_text("".join(f"{t} {1 / (1 + t)}\n" for t in times))
+        columns = {"column": 2, "along": 1}
+        series = {"output": columns, "data": {"file": tmp_path / "data", **columns}}
+        return CommandObjective([sys.executable, "-c", program], ["k"], compare=[series])
+
+    journal, evaluator = tmp_path / "first.jsonl", DaskEvaluator(shared_client, isolate=isolate)
+    first = least_squares(objective([1, 2]), [0.3], evaluator=evaluator, journal=journal)
+    more = least_squares(objective([1, 2, 4]), [0.3], reuse=journal, max_evals=1)
+    assert first.success and more.n_reused == len(np.unique(first.history.x))
+    rates, added = more.history.x[:, 0], more.history.residuals[:, 2]
+    np.testing.assert_allclose(added, np.exp(-4 * rates) - 1 / 5, atol=1e-12)

@@ -207,3 +207,16 @@ def test_noise_is_no_mismatch(seeded, path):
 def test_verifying_needs_a_journal():
     with pytest.raises(ValueError, match="verify_journal is True, but there is no journal"):
         minimize(np.sum, X0, verify_journal=True)
+
+
+def test_a_changed_row_in_a_long_frame_of_starts_is_searched_from(tmp_path):
+    pandas = pytest.importorskip("pandas")
+
+    def wells(p):
+        return min((p["a"] - 1) ** 2, (p["a"] - 50) ** 2 - 1)
+
+    starts = pandas.DataFrame({"a": np.linspace(0.5, 2, 61)})
+    options = {"starts": starts, "journal": tmp_path / "run.jsonl"}
+    assert minimize(wells, {"a": 0.5}, **options).x == pytest.approx([1], abs=1e-3)
+    starts.loc[30, "a"] = 48.0
+    assert minimize(wells, {"a": 0.5}, **options).x == pytest.approx([50], abs=1e-3)
