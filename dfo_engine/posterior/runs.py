@@ -56,8 +56,7 @@ def answer_of(calibration: Calibration) -> tuple[Matrix, Matrix]:
 def _successes(calibration: Calibration) -> NDArray[np.intp]:
     """Return the places of the successful runs that the space allows, the best first."""
     places = np.argsort(calibration.costs, kind="stable")
-    points, space = calibration.points[places], calibration.space
-    is_allowed = ((space.lower <= points) & (points <= space.upper)).all(axis=1)
+    is_allowed = np.array([calibration.space.contains(x) for x in calibration.points[places]])
     return places[np.isfinite(calibration.costs[places]) & is_allowed]
 
 

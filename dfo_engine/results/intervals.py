@@ -109,9 +109,14 @@ def _slopes(
     units = np.where(linear.idle_sizes > 0, linear.idle_sizes, units)
     misses = [norm(ledger.stacked(x, each) - here - jacobian @ (x - fit.x)) for x, each in runs]
     errors = (np.array(misses) + (fit.noise or 0.0) * np.sqrt(len(here))) / scatter
-    steps = np.array([x - fit.x for x, _ in runs]) / units
+    # Earlier runs may have moved a parameter that is now fixed, whose effect must not be ascribed
+    # to the others. The Jacobian does not show its unit, so that is the farthest that it moved.
+    moves = np.array([x - fit.x for x, _ in runs])
+    varied = free | moves.any(axis=0)
+    units = np.where(varied & ~free, np.abs(moves).max(axis=0), units)
     table = np.array([forecasts.of(entry) for _, entry in runs])
-    slopes[:, free] = regress(steps[:, free], errors, table, values)
+    slopes[:, varied] = regress((moves / units)[:, varied], errors, table, values)
+    slopes[:, ~free] = 0.0
     unseen = np.linalg.qr((linear.unseen / units).T)[0]
     is_unseen = np.linalg.norm(slopes @ unseen, axis=1) > _UNSEEN * np.linalg.norm(slopes, axis=1)
     return slopes / units, is_unseen

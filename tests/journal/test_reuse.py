@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import rosen
+from scipy.optimize import LinearConstraint, rosen
 
 from dfo_engine import JournalError, Optimizer, Status, least_squares, load_journal, minimize
 from dfo_engine.benchmark.fits import load_fit
@@ -276,3 +276,28 @@ def test_what_cannot_be_reused_costs_no_run(old, path, tmp_path):
         with pytest.raises(error, match=message):
             least_squares(fun := Decay(), X0, **options)
         assert not fun.calls
+
+
+def with_forecast(fun):
+    return lambda p: (fun(p), {"late": p["a"] * np.exp(-9 * p["k"]) + p["c"]})
+
+
+@pytest.mark.parametrize("digits", [17, 5])
+@pytest.mark.parametrize("shift", [0, -0.01])
+def test_a_forecast_owes_nothing_to_the_moves_of_a_parameter_that_is_now_fixed(digits, shift, old):
+    fun = with_forecast(Decay(digits))
+    c = least_squares(fun, X0, outputs=True, journal=old).params["c"] + shift
+    reused, fresh = (
+        least_squares(fun, X0 | {"c": c}, outputs=True, bounds={"c": (c, c)}, reuse=each)
+        for each in (old, None)
+    )
+    widths = [np.ptp(fit.output_interval()["late"]) for fit in (reused, fresh)]
+    assert reused.n_reused and widths[0] == pytest.approx(widths[1], rel=0.1)
+
+
+def test_a_posterior_learns_nothing_from_runs_that_a_new_equality_rules_out(old):
+    least_squares(Decay(), X0, journal=old)
+    options = {"constraints": LinearConstraint([1, 0, 1], 2.29, 2.29), "uncertainty": "posterior"}
+    reused, fresh = (least_squares(Decay(), X0, reuse=each, **options) for each in (old, None))
+    errors = np.abs(reused.interval() - fresh.interval()).max(axis=1)
+    assert reused.posterior.reliable and (errors < 0.08 * np.ptp(fresh.interval(), axis=1)).all()
