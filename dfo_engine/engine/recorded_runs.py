@@ -69,9 +69,10 @@ class RecordedRuns:
     def take_up(self) -> Recorder | None:
         """Book the journal's earlier segments, and return what replays its last one."""
         for source in (check.source for check in self._passed if check.source.change):
+            use = "its runs are used" if source.is_whole else "the search starts there"
             warn(
                 f"The journal {source.path} was written {source.change}, but its best point "
-                "gives the same values, so its runs are used."
+                f"gives the same values, so {use}."
             )
         self._passed = [check for check in self._passed if not check.is_own]
         if (journal := self._journal) is None:

@@ -117,6 +117,8 @@ class Check:
     def warm_start(self) -> WarmStart:
         """Return how the journal's run ended, at its best point if it did not converge."""
         warm_start = self.source.warm_start
+        if not self.source.is_whole:  # its answer cannot stand without the runs that showed it
+            warm_start = warm_start._replace(problem="")
         if warm_start.has_converged:
             return warm_start
         return warm_start._replace(

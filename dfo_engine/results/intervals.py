@@ -98,7 +98,8 @@ def _slopes(
     free, slopes = fit.bounds[:, 0] < fit.bounds[:, 1], np.zeros((len(values), len(fit.x)))
     runs = [(x, each) for _, x, each in ledger.rows() if each.outcome == "ok" and len(values)]
     runs = [(x, each) for x, each in runs if each.purpose != POSTERIOR and (x != fit.x).any()]
-    if not runs:  # nothing is forecast, or nothing is free
+    if not runs:  # nothing is forecast, nothing is free, or else the slopes are unknown
+        slopes[:, free] = np.nan
         return slopes, np.zeros(len(values), bool)
     here, jacobian = ledger.stacked(fit.x, ledger.best), linear.jacobian
     # A standard deviation of the data, and the steps that change the residuals by as much.

@@ -295,6 +295,15 @@ def test_a_forecast_owes_nothing_to_the_moves_of_a_parameter_that_is_now_fixed(d
     assert reused.n_reused and widths[0] == pytest.approx(widths[1], rel=0.1)
 
 
+def test_a_forecast_that_the_earlier_runs_lack_gets_runs_for_its_interval(old):
+    least_squares(Decay(), X0, journal=old)
+    fun = with_forecast(Decay())
+    with pytest.warns(RuntimeWarning, match="so the search starts there"):
+        reused, fresh = (least_squares(fun, X0, outputs=True, reuse=each) for each in (old, None))
+    widths = [np.ptp(fit.output_interval()["late"]) for fit in (reused, fresh)]
+    assert reused.nfev < fresh.nfev and widths[0] == pytest.approx(widths[1], rel=0.05)
+
+
 def test_a_posterior_learns_nothing_from_runs_that_a_new_equality_rules_out(old):
     least_squares(Decay(), X0, journal=old)
     options = {"constraints": LinearConstraint([1, 0, 1], 2.29, 2.29), "uncertainty": "posterior"}
