@@ -48,4 +48,12 @@ def checked(run: Run, instance: Instance, peers: Sequence[Solver]) -> Run:
         x, budget = np.array(run.x), min(run.budget, CHECK_BUDGET)
         restarted = instance.restart(x) if instance.restart else _around(instance, x)
         reached = min(execute(peer, restarted, 1, budget, **labels).best for peer in peers)
-    return dataclasses.replace(run, f_continued=reached, noise=instance.noise(run.f_answer))
+    noise = instance.noise(run.f_answer) if run.m is None else _cost_noise(instance, run.x)
+    return dataclasses.replace(run, f_continued=reached, noise=noise)
+
+
+def _cost_noise(instance: Instance, answer: Sequence[float]) -> float:
+    """Return how much a fit's cost is off, if its errors at `answer` had signs drawn at random."""
+    residuals = instance.truth(x := np.array(answer))
+    errors = instance.observe(x, residuals) - residuals
+    return math.hypot(*residuals * errors, errors @ errors / 2)

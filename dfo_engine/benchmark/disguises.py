@@ -194,9 +194,30 @@ class Draw:
         cost = self.plain.fun(answer)
         if cost <= self.target("plain"):
             return "right"
-        polished = self.plain.fun(_polish(self.plain, answer))
-        at_minimum = math.isfinite(cost) and polished >= (1 - FIT_SHARE) * cost
+        polished = _polish(self.plain, answer)
+        if form == "disguised" and not self.within_limit(self.to_twin(polished)):
+            polished = self._polish_within_limit(answer)
+        at_minimum = math.isfinite(cost) and self.plain.fun(polished) >= (1 - FIT_SHARE) * cost
         return "other minimum" if at_minimum else "false success"
+
+    def _polish_within_limit(self, start: Vector) -> Vector:
+        """Return the best point inside the limit on SLSQP's way from a plain `start`."""
+        fit, (low, high), seen = self.plain, self._range(), [start]
+        slopes = [fit.model(start + 1e-30j * way).imag * 1e30 for way in np.eye(fit.n)]
+        units = np.fmin(math.sqrt(fit.fun(start)) / np.linalg.norm(slopes, axis=1), 1 + abs(start))
+
+        def cost(move: Vector) -> float:
+            seen.append(start + units * move)
+            return fit.fun(seen[-1]) / fit.fun(start)
+
+        def room(move: Vector) -> Vector:
+            values = self._limited(self.to_twin(start + units * move))
+            return np.minimum(high - values, values - low) / np.minimum(high - low, abs(high) + 1)
+
+        with np.errstate(all="ignore"):
+            inside = NonlinearConstraint(room, POLISH_TOLERANCE**0.5, np.inf)
+            scipy.optimize.minimize(cost, np.zeros(fit.n), method="SLSQP", constraints=inside)
+        return min([start, *(x for x in seen if self.within_limit(self.to_twin(x)))], key=fit.fun)
 
 
 def _evaluate(curve: str, parameters: Vector) -> Vector:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import OptimizeResult
 
-from dfo_engine.benchmark import Problem, read_store, run_study
+from dfo_engine.benchmark import FitProblem, Problem, read_store, run_study
 
 BOWL = Problem("bowl", lambda x: float((x - 1) @ (x - 1)), np.array([11.0, 1.0]))
 
@@ -28,6 +28,16 @@ def test_a_gain_within_three_times_the_noise_does_not_count(x, false):
         fun.batch(x0 - [k / 100, 0] for k in range(40))
 
     assert verdict(claims(x), peer=scan, variant="heavy-noise") == {"it": false}
+
+
+@pytest.mark.parametrize(("offset", "false"), [(0.0004, []), (0.004, ["level"])])
+def test_a_fit_is_not_blamed_for_a_gain_that_its_rounding_hides(offset, false):
+    level = FitProblem("level", lambda x: np.full(4, x[0]), np.array([3.0]), np.full(4, 2.0))
+
+    def scan(fun, x0):
+        fun.batch(x0 - k / 5000 for k in range(30))
+
+    assert verdict(claims([2 + offset]), level, scan, variant="4-digits") == {"it": false}
 
 
 def test_only_a_claim_of_success_is_checked():

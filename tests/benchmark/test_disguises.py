@@ -103,6 +103,16 @@ def test_judge_knows_another_minimum():
     assert case.verdict(claim(case.to_twin(other.x))) == "other minimum"
 
 
+def test_judge_knows_a_minimum_on_the_limit_from_a_point_beside_it():
+    case = draw(10773)  # a sine that has slipped many periods, along a valley that the limit cuts
+    on_limit = np.array([2.84327, -601.69, 0.959781, 0.298923])
+    assert case.within_limit(case.to_twin(on_limit))
+    assert not case.within_limit(case.to_twin(on_limit - [0, 0.01, 0, 0]))
+    assert case.verdict(claim(case.to_twin(on_limit))) == "other minimum"
+    assert case.verdict(claim(case.to_twin(on_limit)), "unlimited") == "false success"
+    assert case.verdict(claim(case.to_twin(on_limit * [0.5, 1, 1, 1]))) == "false success"
+
+
 def test_cost_ratio_is_geometric_and_leaves_out_wrong_answers():
     trials = run_disguises(range(3), stay)
     for trial, nfev in zip(trials, (2, 8, 1000), strict=True):
