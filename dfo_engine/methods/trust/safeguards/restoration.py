@@ -35,6 +35,9 @@ def finish(iterate: Callable[[], Iterate], radius: float) -> Steps[Iterate]:
     for margin in _MARGINS:
         if (inside := (yield from _restore(now, margin))) is None:
             continue
+        violations = [now.merit.violation(point.outputs) for point in (now.here, inside)]
+        if now.is_feasible(now.here) and not violations[1] < violations[0] / 2:
+            break
         if now.is_feasible(inside):
             state.move(inside)
         elif not inside.failed:
@@ -49,12 +52,19 @@ def finish(iterate: Callable[[], Iterate], radius: float) -> Steps[Iterate]:
 
 
 def _restore(now: Iterate, margin: float) -> Steps[Point | None]:
-    """Evaluate a step inside, if only noise, a grid or rounding leaves the iterate outside."""
-    excess = np.abs(now.merit.excess(now.here.outputs))
-    if now.is_feasible(now.here) or (excess > ROUNDING * (now.precision + now.tolerance)).any():
+    """Evaluate a step inside, if only noise, a grid or rounding leaves the iterate outside.
+
+    An excess that the noise would excuse is put to the test, since relative noise vanishes at 0.
+    """
+    excess, is_feasible = np.abs(now.merit.excess(now.here.outputs)), now.is_feasible(now.here)
+    is_due = not is_feasible or (now.state.noisy and excess.any())
+    if not is_due or (excess > ROUNDING * (now.precision + now.tolerance)).any():
         return None
-    needed = float(((margin * now.precision + excess) * now.merit.weights).max())
-    step = now.propose(now.region(min(ROUNDING * needed, COARSE)), margin=margin).step
+    needed = float(
+        ((margin * now.precision * (not is_feasible) + excess) * now.merit.weights).max()
+    )
+    region = now.region(min(ROUNDING * needed, COARSE))
+    step = now.propose(region, now.linear if is_feasible else None, margin=margin).step
     return (yield from now.state.sample(now.reach(step)[None], "trial"))[0] if step.any() else None
 
 
