@@ -10,7 +10,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from dfo_engine import Status, least_squares
 from dfo_engine.benchmark import load_fit
-from dfo_engine.benchmark.disguises import cost_ratio, run_disguises
+from dfo_engine.benchmark.disguises import cost_ratio, draw, run_disguises
+from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow", "ignore:.*evaluation failed")
 
@@ -86,9 +87,34 @@ def test_slight_noise_does_not_shrink_the_units_of_a_start_near_the_answer(start
     assert fit.stderr == pytest.approx(problem.certified.stderr, rel=0.1)
 
 
-def test_a_narrow_feature_does_not_pass_for_noise():
-    trials = run_disguises([373, 927], n_jobs=1, progress=False)
-    assert not any("false success" in t.verdicts.values() for t in trials)
+@pytest.mark.parametrize("seed", [373, 927, 10773, 11085, 11883, 12339, 12573, 13139, 13885])
+def test_a_narrow_feature_does_not_pass_for_noise(seed):
+    case = draw(seed)
+    fit = case.solve()
+    assert (case.verdict(fit), fit.noise) == ("right", 0)
+
+
+@pytest.mark.parametrize("seed", [11971, 13661])
+def test_amplitudes_that_rounding_hides_are_found_before_a_place_runs_off(seed):
+    case = draw(seed)
+    assert case.verdict(case.solve()) == "right"
+
+
+def test_a_model_that_crawls_gets_a_new_jacobian():
+    case = draw(11959)
+    assert case.verdict(case.solve(max_evals=100)) == "right"
+
+
+def test_a_faint_peak_that_a_step_carries_out_of_the_data_is_brought_back():
+    fit = draw(10649).solve()
+    assert fit.jac.any(axis=0).all()
+
+
+def test_a_difference_that_is_far_too_long_is_not_kept_under_rounding():
+    problem = load_fit("MGH17-1")
+    printed = FIT_VARIANTS["4-digits"](problem, 0)
+    fit = least_squares(lambda x: printed.observe(x, printed.truth(x)), problem.x0)
+    assert fit.cost < 0.52  # 0.55 is the cost of a constant and the first datum alone
 
 
 def test_a_lower_point_is_followed_whatever_it_was_run_for():

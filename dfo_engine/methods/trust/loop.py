@@ -28,6 +28,8 @@ from dfo_engine.methods.trust.verdict import UNLIMITED, Criticality, Verdict, cr
 
 # A new Jacobian is due after so many poor steps in a row, or this share of its own cost if more.
 _PATIENCE, _SHARE = 3, 0.4
+# It is also due after so many times n + 1 steps, since a model can crawl without a poor one.
+_STEPS = 10
 # After a poor step on an old Jacobian the radius keeps this share, since the model is to blame.
 _STALE = 0.7
 # Under noise, differences become central once a step predicts less than this share of the cost.
@@ -217,7 +219,9 @@ class TrustRegion:
         """Take steps until a Jacobian is due. Return False if none from this one can gain."""
         state, measured_at, blind = self._state, self._state.here, 0
         patience = max(_PATIENCE, _SHARE * len(measured_at.x) / state.context.workers)
-        while not self._runs_off():
+        for _ in range(_STEPS * (len(measured_at.x) + 1)):
+            if self._runs_off():
+                break
             now, offset = self._iterate(), state.frame.steps(measured_at.x)
             fresh = bool(np.abs(offset).max() <= 10 * FINE * (not state.is_fit))
             best = self._propose(now, fresh)

@@ -51,8 +51,7 @@ def probe_far(state: State, nodes: list[Point]) -> Steps[Mask]:
     spans = np.array([node.x - here.x for node in nodes])
     axes, lengths = np.abs(spans / units).argmax(axis=1), np.abs(spans / units).max(axis=1)
     going = (state.effects()[axes] <= ROUNDING * levels)[:, state.relevant()].all(axis=1)
-    growing = gain_ratios(state) > LARGE * np.maximum(state.discrepancies[1], 1)
-    going &= ~state.sought[axes] & ~growing[axes[~going]].any()
+    going &= ~state.sought[axes]
     for factor in _FAR:
         rows = np.flatnonzero(going)
         points = beside(state, factor * spans[rows] / lengths[rows, None])

@@ -86,6 +86,7 @@ def _shorten(state: State, nodes: list[Point], is_whole: bool) -> Steps[None]:
         stays = (excess > 1) & ((least > 0.5) | (not passes_left))
         # A jump or noise does not fade as a slope does: it stays, or vanishes from most outputs.
         vanished = 2 * _changed(here, nodes) < np.maximum(_changed(here, first), 1)
+        vanished &= not state.noisy  # known rounding hides a slope too, until it is lengthened
         for k in np.flatnonzero(lost := going & (stays | vanished)).tolist():
             nodes[k] = first[k]
             discarded.pop(k, None)

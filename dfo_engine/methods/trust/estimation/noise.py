@@ -54,9 +54,7 @@ def probe_noise(state: State, centre: Point, node: Point) -> Steps[bool]:
         if rise[rough].all()
         else _SPACING
     )
-    return (
-        yield from measure_noise(state, centre, spacing, moved, np.where(rise > 0, miss, np.inf))
-    )
+    return (yield from measure_noise(state, centre, spacing, moved, miss * (rise > 0)))
 
 
 def measure_noise(
@@ -64,11 +62,12 @@ def measure_noise(
     centre: Point,
     spacing: float = _SPACING,
     moved: Vector | float = 1.0,
-    probed: Vector | float = np.inf,
+    probed: Vector | float = 0.0,
 ) -> Steps[bool]:
     """Measure the noise along a line, on which each variable is `moved` by so many spacings.
 
-    Say whether it has changed. `probed` is the error that a far shorter difference had.
+    Say whether it has changed, or has put the units in doubt. `probed` is the error that a far
+    shorter difference had; 0 if there was none, or it moved nothing.
     """
     before, known, state.checked, count = state.levels(), state.noise, centre, state.count
     noise = yield from _scatters(state, centre, spacing, moved, probed)
@@ -89,7 +88,9 @@ def measure_noise(
     if risen.any() and not known.any():  # differences too short for the noise teach nothing
         for k, stencil in enumerate(list(state.stencils)):
             state.stencils[k] = stencil._replace(points=[])
-    return bool(((risen | fallen) & state.relevant()).any())
+    return bool(
+        ((risen | fallen) & state.relevant()).any() or (state.is_fit and state.rechecks_units)
+    )
 
 
 def _scatters(
@@ -99,14 +100,11 @@ def _scatters(
 
     This is the idea of More and Wild (2011), with a fit in place of their table of differences.
     The line is lengthened for outputs that are printed to too few digits to change along it, and
-    shortened for those whose shape may pass for noise, since a shape soon stops scattering.
+    shortened for those whose shape may pass for noise, since a shape soon stops scattering. A
+    fit's shape on so short a line means that some unit is far too long.
     """
-    noise, known, count, relevant = (
-        state.noise,
-        state.norms(state.noise),
-        state.count,
-        state.relevant(),
-    )
+    noise, count, relevant = state.noise, state.count, state.relevant()
+    known, was_wide = state.norms(noise), False
     wanted, way = np.append(state.given_noise is None, np.ones(len(known) - 1, bool)), 0
     while (wanted & relevant).any() and (
         table := (yield from _table(state, centre, spacing * moved))
@@ -130,24 +128,21 @@ def _scatters(
         is_large &= moving[0] or not state.stencils  # where the rest stand still, it is rounding
         if state.is_fit and is_large and np.mean(own > WIDE**1.5) < 0.5:
             size[0], moving[0] = 0.0, True
-        is_shape, is_plain = (
-            LARGE * size < curvature,
-            (3 * size > curvature) & (size < COARSE * rise),
-        )
-        is_too_wide = (rise > COARSE * state.usual_sizes()) & ~is_plain
-        # A short difference may miss a solver's jumps. One number cannot tell them from a shape.
-        is_marked = (3 * size < curvature) | (rise > COARSE * state.norms(centre.outputs))
-        jumps = rise / LARGE * (state.is_fit | ~is_marked)
-        is_too_wide |= size > np.maximum(LARGE * probed, jumps)
+        is_shape = LARGE * size < curvature
+        # A shape's terms fall by equal factors, and are all alike on a line that is far too long.
+        is_too_wide = (size * rise < _SIGNIFICANT * curvature**2) & ~is_shape
+        is_too_wide &= (moving | (probed > 0)) & ((way < 0) | (size > LARGE * probed))
         spread *= _by_output(state, np.where(is_shape, np.fmin(known / size, size > 0), size > 0))
         noise = np.where(_by_output(state, wanted & (moving | (way >= 0))), spread, noise)
         doubted = (size > _SIGNIFICANT * known) & (is_too_wide | (moving & is_shape & (way == 0)))
+        was_wide |= (wanted & doubted & is_too_wide)[0]
         way = way or (-1 if (wanted & doubted & relevant).any() else 1)
         wanted &= doubted if way < 0 else ~moving
         is_all_noise = spacing < FINE and (rise < 3 * size)[wanted].all()
         if is_all_noise or not FINE**1.5 < spacing < COARSE / 2:
             break
         spacing *= 1 / LARGE if way < 0 else 4 if changes.any() else 10
+    state.rechecks_units |= bool(state.is_fit and was_wide and not noise[:count].any())
     return noise
 
 

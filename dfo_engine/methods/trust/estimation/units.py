@@ -43,7 +43,7 @@ def review_units(state: State, nodes: list[Point], detected: Mask) -> Steps[bool
     if len(state.stencils) == 1:  # a faint effect may be a lazy start, more so beside another
         faint = state.misfit() / (LARGE if state.straight.any() else OUTLIER)
         doubted[1] |= state.effects()[:, 0] < faint
-    long, short = doubted = doubted & (intervals > 0)
+    long, short = doubted = doubted & (intervals > 0) & (state.effects()[:, 0] > 0)
     state.rechecks_units = False
     # A unit need not reach much further than it takes to change the residuals by their size.
     enough = units * usual / state.effects()[:, 0]

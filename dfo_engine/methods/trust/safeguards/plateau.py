@@ -34,9 +34,13 @@ class PlateauSearch:
             found = yield from self._try(np.where(idle, start + (1 - share) * (x - start), x))
             if (gain := self._gain(found)) > 1:
                 return found
-            if share == 1 and gain > -1 and self._now.is_feasible(found):
-                self.rest = found
-                break
+            if share == 1 and self._now.is_feasible(found):
+                if self._is_rim(found):
+                    state.rechecks_units = True
+                    return found
+                if gain > -1:
+                    self.rest = found
+                    break
         idle &= self.rest.x == start
         # Beside many that matter, a faint variable is one that the data leave undetermined.
         unseen = ~state.stencil.jacobian.any(axis=0) & (not state.noisy)
@@ -73,6 +77,16 @@ class PlateauSearch:
         active = np.append(verdict.proposal.multipliers, verdict.proposal.known) != 0
         rows = now.with_known(now.linear).jacobian(0 * now.here.x)[state.count :][active]
         return idle & (np.abs(rows) <= norm(rows, axis=1, keepdims=True) / ROUNDING**2).all(axis=0)
+
+    def _is_rim(self, point: Point) -> bool:
+        """Say whether a fit is as good at a point where the idle variables matter again.
+
+        Steps carry a faint peak out of the data for next to nothing, and then cannot make it grow.
+        """
+        state, now = self._state, self._now
+        change = state.norms(point.outputs - now.reference)[0]
+        is_as_good = now.merit.gain(point.outputs, now.reference) < now.scale
+        return state.is_fit and is_as_good and change**2 > ROUNDING * self._verdict.least
 
     def _ladder(self, idle: Mask, side: int, signs: Vector) -> Matrix:
         """Return points ever further off, on one `side` of 0, with each variable up or down."""
