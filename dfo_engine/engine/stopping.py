@@ -20,8 +20,8 @@ _DEFAULT_GRADIENTS = 500
 _FAILED_SEARCHES = 4
 # A fall of this many times the first values' size is no minimum that anyone is looking for.
 _UNBOUNDED = 1e50
-# The squares of residuals below this have no digits left, so every point would seem a minimum.
-_UNDERFLOW = 1e-160
+# The squares of residuals below this lose their digits, so any point could seem a minimum.
+_UNDERFLOW = 1e-154
 
 _CALLBACK = Ending(Status.CALLBACK, "Stopped by the callback.")
 

@@ -222,6 +222,15 @@ def test_minimize_keeps_an_answer_that_holds_and_follows_one_that_does_not(old):
     assert freed.nfev < minimize(rosen, [-1.2, 1.0]).nfev
 
 
+def test_an_exact_fit_is_reused_without_a_cost_to_measure_gains_by(old):
+    def line(p):
+        return p[0] * np.array([1.0, 2, 4]) - [0.5, 1, 2]
+
+    assert least_squares(line, [0.5], journal=old).cost == 0
+    fit = least_squares(line, [0.5], sigma=[1, 1, 2], reuse=old)
+    assert fit.success and fit.x == 0.5
+
+
 def test_a_tighter_tol_is_heeded(old):
     rough = minimize(rosen, [-1.2, 1.0], journal=old, tol=1e-2)
     assert minimize(rosen, [-1.2, 1.0], reuse=old).fun < min(1e-8, rough.fun / 100)

@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from dfo_engine import Status, least_squares
 from dfo_engine.benchmark import load_fit
-from dfo_engine.benchmark.disguises import cost_ratio, draw, run_disguises
+from dfo_engine.benchmark.disguises import cost_ratio, draw, minimize_squares, run_disguises
 from dfo_engine.benchmark.fits.variants import FIT_VARIANTS
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow", "ignore:.*evaluation failed")
@@ -207,3 +207,19 @@ def test_one_huge_residual_hides_nothing_under_a_robust_loss(loss, fill):
     clean = scipy.optimize.curve_fit(fading, T, data, [5, 0.5])[0]
     assert fit.success
     assert fit.x == pytest.approx(clean, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("is_limited", [False, True])
+@pytest.mark.parametrize("solver", [least_squares, minimize_squares])
+@pytest.mark.parametrize("size", [1e-145, 1e-100, 1e-60, 1e60, 1e80, 1e150])
+def test_costs_at_the_ends_of_the_floats_give_no_false_success(size, solver, is_limited):
+    data = fading(T, 3, 0.7, 0) + 0.01 * np.sin(9 * T)
+    limit = {"constraints": NonlinearConstraint(np.prod, -np.inf, 2)} if is_limited else {}
+    usual, result = (
+        solver(lambda p, s=s: s * (fading(T, *p, 0) - data), [2, 1], **limit) for s in (1, size)
+    )
+    if result.success or 1e-70 < size < 1e70:
+        assert result.success and result.x == pytest.approx(usual.x, rel=1e-3)
+    else:
+        assert "flow" in result.message

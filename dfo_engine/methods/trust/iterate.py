@@ -95,7 +95,7 @@ class Iterate:
         self.cost_slopes = merit.slopes(here.outputs)
         gradient = self.cost_slopes @ self.linear.slopes[:count]
         #: How much the cost changes over a unit, by its slope and by its curvature.
-        self.slope, self.curvature = float(norm(gradient)), float(state.curvatures[0])
+        self.slope, self.curvature = math.hypot(*gradient), float(state.curvatures[0])
         free = gradient * ~at_bound(here.x, gradient, context.lower, context.upper)
         #: What a gain is compared with. In a fit it is the cost of one chi-square unit.
         self.scale = float(norm(free)) + self.curvature

@@ -62,7 +62,7 @@ def refit(
                 state.stencils[0], is_measured = state.stencils[0]._replace(points=[]), True
         # A step whose gain the noise would hide is taken only if the data could notice it.
         now = Iterate(state)
-        least = min(3 * now.error() / now.scale * state.noisy, _UNNOTICED * state.tol)
+        least = min(3 * now.error() / (now.scale or 1.0) * state.noisy, _UNNOTICED * state.tol)
         yield from _descend(state, loop, max(state.tol, math.sqrt(least)))
         if _still_holds(state, previous):
             break

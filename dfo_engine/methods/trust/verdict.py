@@ -23,6 +23,8 @@ _UNNOTICED = 2.0
 _LEVEL = 1e-3
 # ... or a hundredth of it, if the model expects a gain that no step has found.
 _UNREALISED = 0.01
+# Errors of costs are squared, and so are a constrained step's slopes, which must stay in range.
+_ROOT_TINY = 1e-150
 
 
 class Criticality(NamedTuple):
@@ -136,6 +138,9 @@ class Verdict:
         A constant f is no fault once the search has had to move, such as to a feasible point.
         """
         now, state, stencil = self.now, self.now.state, self._stencil
+        least = _ROOT_TINY * (state.context.limits is not None)
+        if (size := now.slope + now.curvature) and not least < size < 1 / _ROOT_TINY:
+            return endings.OVERFLOW
         if not stencil.complete:
             return endings.SURROUNDED
         if not self.feasible:
