@@ -139,7 +139,7 @@ class TrustRegion:
                 futile, self._radius = 0, 1.0
                 marks.clear()
             else:
-                now = yield from finish(lambda: self._iterate(edge=False), self._radius)
+                now = yield from finish(lambda: self._iterate(edge=False))
                 return self.edge.judge(now)
         return None
 

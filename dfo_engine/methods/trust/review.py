@@ -13,7 +13,7 @@ from dfo_engine.methods.trust.estimation.refinement import recentre, refine
 from dfo_engine.methods.trust.estimation.units import outgrow_noise
 from dfo_engine.methods.trust.iterate import Iterate
 from dfo_engine.methods.trust.points import Point, place
-from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, OUTLIER, SHORT, WIDE, State
+from dfo_engine.methods.trust.state import FINE, LARGE, OUTLIER, SHORT, WIDE, State
 from dfo_engine.methods.trust.verdict import Verdict
 
 
@@ -24,10 +24,9 @@ class Review:
         self._state = state
         #: Whether each Jacobian's weak directions are refined from now on.
         self.refines = False
-        # Where a Jacobian was last refined, the noise measured, and measured over a wider line.
+        # Where a Jacobian was last refined, and where the noise was last measured.
         self._refined: Point | None = None
         self._tabled: Point | None = None
-        self._widened: Point | None = None
         # The cost at which the units were last lengthened under noise, and at the last restart.
         self._outgrown = self._restarted = math.inf
         # The variables that have been tried at 0.
@@ -45,7 +44,6 @@ class Review:
                 self._restart()
             elif in_valley:
                 self._take_logarithms()
-        before = state.effects()[:, 0] if state.stencils else 0.0
         if state.stencils and not nodes:
             if state.checked is None:
                 yield from self._probe_noise()
@@ -56,12 +54,6 @@ class Review:
             self._refined = None
         else:
             yield from measure(state, nodes)
-        # An amplitude may have collapsed, and with it the effect of the variables it multiplies.
-        collapsed = (OUTLIER * state.effects()[:, 0] < before).mean() > 1 / 3
-        if state.is_fit and collapsed and state.fallen().any():
-            restarts = True
-            self._restart()
-            yield from measure(state, [])
         if self.refines and (Iterate(state).noise_limited or not state.noisy):
             yield from self.weak_directions()
         return restarts
@@ -89,10 +81,6 @@ class Review:
         ):
             self._tabled = state.here
             has_changed = yield from measure_noise(state, state.here)
-        if doubtful and state.is_fit and state.noisy and not has_changed:
-            if self._widened is not self._tabled:  # a solver's error may jump only now and then
-                has_changed = yield from measure_noise(state, state.here, COARSE / 20)
-            self._widened = self._tabled
         self._refined = None if has_changed else self._refined
         return has_changed
 

@@ -88,8 +88,6 @@ class State:
         self.sought = np.zeros(n, bool)
         #: Those that have proved straight over a long way, and those that wait while they go it.
         self.straight, self.held = np.zeros((2, n), bool)
-        #: Whether a valley's floor has been seen to fall, so that small gains are worth having.
-        self.in_valley = False
         # The latest stencil, with each column's size in each group, and with each output's terms.
         self._columns: tuple[Stencil, Matrix] | None = None
         self._terms: tuple[Stencil, Vector] | None = None

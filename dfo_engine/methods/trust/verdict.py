@@ -63,7 +63,7 @@ def criticality(now: Iterate, radius: float = 1.0) -> Criticality:
     # Residuals that follow each other are misfit, beside which the data's errors may be tiny.
     roughness = np.fmin(2 * (norm(np.diff(residuals)) / norm(residuals)) ** 2, 1.0)
     share = max(_UNNOTICED * roughness**3 * (not beyond_chance), tol**2)
-    if state.in_valley or gain < share * tol * now.scale:
+    if gain < share * tol * now.scale:
         share = min(share, tol)
     # Steps that a collapsed radius cuts short gain little each, however much there is to gain.
     share = max(share * min(radius / SHORT, 1.0), tol**2)

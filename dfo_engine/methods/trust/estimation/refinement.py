@@ -8,10 +8,10 @@ from dfo_engine.methods.base import Steps
 from dfo_engine.methods.trust.estimation.probes import singular
 from dfo_engine.methods.trust.estimation.stencil import shares, solved
 from dfo_engine.methods.trust.points import Stencil, place
-from dfo_engine.methods.trust.state import COARSE, LARGE, ROUNDING, SEEN, WIDE, State
+from dfo_engine.methods.trust.state import COARSE, LARGE, SEEN, State
 
 
-def refine(state: State, everywhere: bool, stretch: float = 1.0) -> Steps[bool]:
+def refine(state: State, everywhere: bool) -> Steps[bool]:
     """Measure the directions in which the latest Jacobian is lost in its noise or its bias.
 
     Say whether there were any. Heavy noise calls for central differences `everywhere`.
@@ -35,7 +35,7 @@ def refine(state: State, everywhere: bool, stretch: float = 1.0) -> Steps[bool]:
     values, ways = singular(slopes @ basis.T)
     # Slopes this far above the noise predict less than the noise hides, however large the misfit.
     aim = max(2 * LARGE * level, np.sqrt(level * state.misfit()))
-    longest = min(10 * stretch * np.cbrt(level / norm(slopes)), 2 * COARSE)
+    longest = min(10 * np.cbrt(level / norm(slopes)), 2 * COARSE)
     ways = ways @ basis * np.fmin(aim / values, longest)[:, None]
     points = place(frame.points(np.vstack([ways, -ways])), state.context)
     found = yield from state.sample(points, "difference")
@@ -57,9 +57,6 @@ def refine(state: State, everywhere: bool, stretch: float = 1.0) -> Steps[bool]:
         np.concatenate([stencil.errors[~mixed], np.ones(np.count_nonzero(~weak)), new]),
         frame.units,
     )._replace(complete=stencil.complete)
-    is_straight = (state.norms(seconds)[:, 0] < ROUNDING * level).any() and not state.noisy
-    if is_straight and longest < 2 * COARSE:  # such a combination gets a unit of its own
-        yield from refine(state, everywhere, stretch / WIDE)
     return True
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import norm
 
-from dfo_engine._types import Matrix, Vector
+from dfo_engine._types import Matrix
 from dfo_engine.methods.base import Steps
 from dfo_engine.methods.trust.estimation.probes import form_through, singular
 from dfo_engine.methods.trust.iterate import Iterate
@@ -17,8 +17,6 @@ _MOVED = 0.03
 _HARMLESS = 0.2
 # Up to this many directions, the curvature in every pair of them is measured.
 _ALL_PAIRS = 6
-# The multiples of a probe at which its parabola is searched for a lower cost.
-_MULTIPLES = np.outer([1, -1], 2.0 ** np.arange(-6, 4)).ravel()
 # Where an output is flat, points are tried this many units away.
 _RADII = (0.1, 0.5, 2.0)
 
@@ -47,7 +45,7 @@ def probe_curvature(verdict: Verdict) -> Steps[Point | None]:
         if stage == len(stages) and len(curvatures):
             stages.append([form_through(taken, curvatures)[1][:1] @ basis])
         found = yield from _try(now, _inwards(now, np.vstack(stages[min(stage, len(stages) - 1)])))
-        if (lower := (yield from _lower(verdict, found))) is not None or not k:
+        if (lower := _lower(verdict, found)) is not None or not k:
             return lower
         if verdict.is_fit and not stage and found and _is_expected(verdict, found[-1], k):
             break
@@ -118,44 +116,16 @@ def _second_order(verdict: Verdict, point: Point) -> tuple[float, float]:
     return float(plain), float(slopes @ (point.outputs - base - first))
 
 
-def _lower(verdict: Verdict, probes: list[Point]) -> Steps[Point | None]:
-    """Return a lower point among the probes, or in a fit on the parabola of one, refitted."""
+def _lower(verdict: Verdict, probes: list[Point]) -> Point | None:
+    """Return the probe at which the Lagrangian is lowest, if that is clearly below the iterate."""
     now, count = verdict.now, verdict.now.state.count
     least = verdict.least * (1 if verdict.noisy or verdict.is_fit else 10)
 
-    def gain(outputs: Vector) -> float:
-        limited = float(verdict.proposal.multipliers @ (outputs - now.reference)[count:])
-        return now.merit.gain(now.reference, outputs) - limited
+    def gain(point: Point) -> float:
+        limited = float(verdict.proposal.multipliers @ (point.outputs - now.reference)[count:])
+        return now.merit.gain(now.reference, point.outputs) - limited
 
-    best = max(probes, key=lambda point: gain(point.outputs), default=None)
-    if best is None or gain(best.outputs) > least:
-        return best
-    if not verdict.is_fit:
-        return None
-    slopes, weights = now.linear.slopes @ verdict.face.T, now.state.weights
-    left, values, axes = np.linalg.svd(slopes[:count] * weights[:, None], full_matrices=False)
-    strong = values * 3 * COARSE > now.state.norms(now.reference)[0] / 3
-    left, refits = (
-        left[:, strong] * weights[:, None],
-        -axes[strong] / values[strong, None] @ verdict.face,
-    )
-    region, candidates = now.region(1.0), []
-    for point in probes:
-        step = now.frame.steps(point.x)
-        first = now.linear.slopes @ step
-        for t in _MULTIPLES:
-            outputs = now.reference + t * first + t * t * (point.outputs - now.reference - first)
-            refit = outputs[:count] @ left @ refits
-            if ((region.low <= t * step) & (t * step <= region.high)).all() and norm(refit) < 1:
-                candidates.append((gain(outputs + now.linear.slopes @ refit), t * step + refit))
-    predicted, step = max(candidates, key=lambda each: each[0], default=(0.0, now.here.x))
-    found = (yield from _try(now, now.reach(step[None]))) if predicted > least else []
-    if found and gain(found[0].outputs) > least:
-        return found[0]
-    if predicted > max(least, COARSE * now.scale) and not (now.state.in_valley or verdict.certain):
-        now.state.in_valley = True
-        return now.here
-    return None
+    return max((point for point in probes if gain(point) > least), key=gain, default=None)
 
 
 def probe_around(verdict: Verdict) -> Steps[Point | None]:
