@@ -16,6 +16,7 @@ from dfo_engine.external.failures import tally
 from dfo_engine.journal.reuse import Unchanged
 from dfo_engine.methods.base import Steps, batch
 from dfo_engine.methods.context import Context
+from dfo_engine.methods.trust.estimation.scaling import start_sizes
 from dfo_engine.results.series import Series, by_series, sigma_of
 from dfo_engine.results.tables import aligned
 from dfo_engine.space.search_space import SearchSpace
@@ -68,7 +69,7 @@ class OneAtATime:
 
     def __call__(self, x: Vector, fx: float | None, context: Context) -> Steps[None]:
         """Step each way that the bounds and the linear constraints leave most room for."""
-        sizes = np.where(context.magnitudes > 0, context.magnitudes, 1.0)
+        sizes = start_sizes(context)
         room = context.upper - context.lower
         steps = np.diag(np.maximum(_STEP * np.minimum(sizes, 10 * room), context.resolution(x)))
         ahead, behind = (context.snap(self._exact(x + side * steps)) for side in (1, -1))

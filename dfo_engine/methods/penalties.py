@@ -9,6 +9,7 @@ from dfo_engine._status import Ending
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps
 from dfo_engine.methods.context import Context
+from dfo_engine.methods.trust.estimation.scaling import start_sizes
 from dfo_engine.methods.trust.points import Point
 
 # A smaller value is a penalty only on a cliff.
@@ -34,7 +35,7 @@ class Screen:
 
     def __init__(self, x: Vector, fx: float | None, context: Context) -> None:
         self._start, self._context = x, context
-        self._units = np.where(context.magnitudes > 0, context.magnitudes, 1.0)
+        self._units = start_sizes(context)
         #: The value at the start, and the lowest point so far.
         self.first = math.nan if fx is None else fx
         self.lowest = Point(x, math.inf if fx is None else fx, np.empty(0))

@@ -1,8 +1,8 @@
-"""A search on one number, begun again where its units prove wrong by orders of magnitude.
+"""A search on one number, begun again where its answer lies orders of magnitude from its start.
 
 Such a search takes its units from the start, and judges a decrease by what it has gained so far.
-Both are void if an amplitude starts at 1 and belongs at 1e-12. So an answer that lies in other
-units than its start stands only once a search that starts there gains nothing.
+Both are void if an amplitude starts at 1 and belongs at 1e-12, or a rate makes the start's value
+1e20. So such an answer stands only once a search that starts there gains nothing.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,9 @@ from dfo_engine._status import Ending, Status
 from dfo_engine._types import Mask, Vector
 from dfo_engine.methods.base import Steps
 from dfo_engine.methods.context import Context
+from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.points import Point
-from dfo_engine.methods.trust.state import COARSE, LARGE, OUTLIER, WIDE
+from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, OUTLIER, WIDE
 from dfo_engine.methods.wide_newton import WideNewton
 
 # Few functions grow as so high a power of a variable that has its origin at 0.
@@ -29,6 +30,8 @@ class Answer(NamedTuple):
     first: float
     point: Point
     level: float
+    #: Whether f has fallen so far that the search's tolerances, noise and model may be stale.
+    has_fallen_far: bool
 
 
 Search: TypeAlias = Callable[[Vector, float | None], Steps[Answer]]
@@ -48,17 +51,18 @@ def in_own_units(search: Search, x: Vector, fx: float | None, context: Context) 
             if context.limits is not None:
                 context.limits.outputs = outcome.outputs[None, 1:]
             outcome = yield from search(x, outcome.value)
-        ending, _, here, level = outcome
+        ending, _, here, level, has_fallen_far = outcome
         if ending.status not in (Status.CONVERGED, Status.STALLED):
             return ending
         if not here.value < value - max(level, WIDE * abs(here.value)):
             # A search that starts at a minimum may call its lack of progress a stall.
-            if verdict is not None and ending.status == Status.STALLED:
+            if verdict is not None and ending in (endings.ONLY_NOISE, endings.FLAT):
                 ending, (context.noise, context.estimate, context.solution) = verdict, told
             return ending
-        if (found := (yield from _other_units(outcome, x, newton, bool(context.noise)))) is None:
+        found = yield from _other_units(outcome, x, newton, bool(context.noise))
+        if found is None and not has_fallen_far:
             return ending
-        outcome, value, verdict = found, here.value, ending
+        outcome, value, verdict = found or here, here.value, ending
         told = context.noise, context.estimate, context.solution
 
 
@@ -79,7 +83,9 @@ def _opened(
         sets_off = "trial" in getattr(points, "purpose", "trial")
         if is_due and start is not None and (sets_off or not np.isnan(powers[ones]).any()):
             steep = (np.abs(powers) > _STEEP) & (sets_off and not context.noise)
-            if (found := (yield from _leap(start, powers, ones, steep, newton))) is not None:
+            if (
+                found := (yield from _newton_start(start, powers, ones, steep, newton))
+            ) is not None:
                 steps.close()
                 return found
             is_due, ones = not sets_off, np.zeros(len(x), bool)
@@ -90,7 +96,7 @@ def _opened(
                 powers[j] = (point.value / start.value - 1) * sizes[j] / (point.x[j] - x[j])
 
 
-def _leap(
+def _newton_start(
     start: Point, powers: Vector, ones: Mask, steep: Mask, newton: WideNewton
 ) -> Steps[Point | None]:
     """Return the minimum in the variables whose units are in doubt, if f is a parabola in them.
@@ -115,7 +121,7 @@ def _other_units(
     answer: Answer, start: Vector, newton: WideNewton, is_noisy: bool
 ) -> Steps[Point | None]:
     """Return the point to start again from, if variables have changed by orders of magnitude."""
-    _, first, here, level = answer
+    _, first, here, level, _ = answer
     x, units, fall = here.x, newton.units, abs(first) / OUTLIER**2
     grown = np.abs(x - start) > OUTLIER * units
     fallen = (LARGE * np.abs(x) < np.minimum(units, np.abs(start))) & (abs(here.value) < fall)
@@ -123,9 +129,10 @@ def _other_units(
         return None
     # What the others did meanwhile may have been in aid of a wrong amplitude.
     points = np.array([np.where(changed, x, start), np.where(fallen, 0.0, x)])
-    back, zeroed = yield from newton.sample(points)
+    back, *zeroed = yield from newton.sample(points[: 1 + fallen.any()])
     # A variable may well belong at 0, but an amplitude that falls takes f down all by itself.
-    if not (grown.any() or abs(back.value) < fall) or zeroed.value == 0:
+    is_exact = any(not p.value or abs(here.value) < FINE**2 * abs(p.value) for p in zeroed)
+    if is_exact or not (grown.any() or abs(back.value) < fall):
         return None
     newton.units = np.where((changed | (start == 0)) & (x != 0), np.abs(x), units)
     level = level if fallen.any() else max(level, fall / OUTLIER**2)  # the start's value is fair

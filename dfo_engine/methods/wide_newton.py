@@ -11,6 +11,8 @@ import numpy as np
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import EPS, Steps
 from dfo_engine.methods.context import Context
+from dfo_engine.methods.trust.estimation.scaling import start_sizes
+from dfo_engine.methods.trust.merit import Merit
 from dfo_engine.methods.trust.points import Point, place
 from dfo_engine.methods.trust.sampler import Sampler
 from dfo_engine.methods.trust.state import FINE, LARGE, OUTLIER
@@ -35,7 +37,7 @@ class WideNewton:
 
     def __init__(self, context: Context) -> None:
         self._context, self.sampler = context, Sampler(context)
-        self.units = np.where(context.magnitudes > 0, context.magnitudes, 1.0)
+        self.units, self._merit = start_sizes(context), Merit.of(context, 1)
 
     def descend(self, here: Point, chosen: Mask, level: float) -> Steps[Point]:
         """Step in the chosen variables for as long as that halves f and gains above `level`."""
@@ -80,7 +82,8 @@ class WideNewton:
             return here
         (trial,) = yield from self._try(here, (step @ moves)[None])
         is_as_predicted = abs(here.value - trial.value - predicted) < predicted / 2
-        if not is_as_predicted or (self._excess(trial) > self._excess(here)).any():
+        excess = [np.abs(self._merit.excess(point.outputs)) for point in (here, trial)]
+        if not is_as_predicted or (excess[1] > excess[0]).any():
             return here
         least = np.abs(spans[axes]) * np.sqrt(abs(trial.value) / curvatures[axes]) / LARGE
         units = np.maximum(np.abs(trial.x[axes]), least)
@@ -110,8 +113,3 @@ class WideNewton:
             going[axes] = good & has_room & (factors > LARGE)
             distances[axes] *= np.clip(np.nan_to_num(factors, nan=1.0), 1.0, 1 / FINE)
         return found
-
-    def _excess(self, point: Point) -> Vector:
-        """Return how far each output lies outside its limits."""
-        limits, outputs = self._context.limits, point.outputs[1:]
-        return outputs if limits is None else abs(outputs - outputs.clip(limits.low, limits.high))

@@ -74,3 +74,32 @@ def test_a_start_of_one_that_is_right_costs_no_restart(caplog):
         result = minimize(lambda x: np.sum((x - [1.3, 0.8]) ** 4) + x[0] * x[1], [1.0, 1.0])
     events = Counter(record.event for record in caplog.records)
     assert result.success and events["line"] > 2 and not events["restart"]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"workers": 6}, {"constraints": NonlinearConstraint(np.prod, -1e9, 1e9)}]
+)
+@pytest.mark.parametrize("digits", [5, 17])
+@pytest.mark.parametrize("rate", [2.4, 2.9, 3.4])
+def test_the_decrease_from_a_bad_start_does_not_loosen_the_verdict(rate, digits, options):
+    data = fading(T, 2, -0.25, 0) + 0.05 * ERRORS
+
+    def squares(p):
+        return float(f"{np.sum((fading(T, *p, 0) - data) ** 2):.{digits}g}")
+
+    result = minimize(squares, [1.7, -rate], evaluator="serial", **options)
+    assert result.fun <= squares([2, -0.25])
+    assert result.success or "constraints" in options  # in a narrow valley that may be denied
+
+
+@pytest.mark.parametrize("seed", [5005, 10326, 10349, 10363])
+def test_a_narrow_feature_passes_neither_for_noise_nor_for_a_minimum(seed):
+    case = draw(seed)
+    assert case.verdict(case.solve(fitter=minimize_squares)) == "right"
+
+
+@pytest.mark.parametrize("units", [(1e9, 1e9), (1e12, 1)])
+def test_a_start_at_zero_finds_its_units_under_a_constraint_too(units):
+    limit = NonlinearConstraint(lambda x: np.sum(x / units), -np.inf, 1)
+    result = minimize(lambda x: np.sum((x / units - [1, 2]) ** 2), [0, 0], constraints=limit)
+    assert result.success and result.x / units == pytest.approx([0, 1], abs=1e-4)

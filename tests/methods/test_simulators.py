@@ -147,3 +147,17 @@ def test_a_tall_fit_takes_the_steps_that_all_its_residuals_would_give(monkeypatc
     assert reduced.success and reduced.history.x[:12] == pytest.approx(whole.history.x[:12], 1e-4)
     assert not np.array_equal(reduced.history.x[:12], whole.history.x[:12])
     assert reduced.stderr == pytest.approx(whole.stderr, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_equality_is_met_far_below_relative_noise_that_vanishes_there(seed):
+    random = np.random.default_rng(seed)
+
+    def balance(x):
+        return 1e3 * (np.sin(x[0]) + x[1] - 1)
+
+    def fun(x):
+        return np.array([5 + x @ x, balance(x)]) * (1 + 1e-3 * random.normal(size=2))
+
+    result = minimize(lambda x: np.split(fun(x), 2), [2.0, 1.0], output_bounds=[(0, 0)])
+    assert result.success and abs(balance(result.x)) < 1e-4

@@ -7,7 +7,6 @@ import numpy as np
 from dfo_engine.methods.base import Steps, at_bound
 from dfo_engine.methods.quasi_newton.line import Line
 from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
-from dfo_engine.methods.quasi_newton.noise_probe import measure_noise
 from dfo_engine.methods.quasi_newton.parallel_search import ParallelSearch
 from dfo_engine.methods.quasi_newton.regressor import Accelerator
 from dfo_engine.methods.quasi_newton.state import Move, State
@@ -68,19 +67,19 @@ def descend(state: State, first: float, tol: float) -> Steps[tuple[Stop, float]]
                 return Stop.ROUGH, negligible
             if measured - state.fx > SIGNIFICANT * noise:
                 measured = state.fx
-                if (yield from measure_noise(state, state.x, state.fx)):
+                if (yield from state.measure_noise(state.x, state.fx)):
                     yield from measure_gradient(state, forget=_was_misled(state, noise))
                     poor_steps = 0
                     continue
             return Stop.STUCK, negligible
         if odd and not blocked and decrease > SIGNIFICANT**2 * noise:
-            poor_steps *= not (yield from measure_noise(state, move.x, move.fx))
+            poor_steps *= not (yield from state.measure_noise(move.x, move.fx))
             if _was_misled(state, noise):
                 state.x, state.fx = move.x, move.fx
                 yield from measure_gradient(state, forget=True)
                 continue
         elif len(line.ts) > 3 and state.noise.is_due(move.fx):
-            yield from measure_noise(state, move.x, move.fx)
+            yield from state.measure_noise(move.x, move.fx)
         if poor_steps >= _PATIENCE + (not blocked):
             state.x, state.fx = move.x, move.fx
             return Stop.ROUGH, negligible

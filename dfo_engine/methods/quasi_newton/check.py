@@ -8,7 +8,9 @@ from dfo_engine.methods.base import Steps, at_bound
 from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
 from dfo_engine.methods.quasi_newton.state import State
 from dfo_engine.methods.trust.estimation.probes import form_through, singular
+from dfo_engine.methods.trust.estimation.stencil import beside
 from dfo_engine.methods.trust.points import Point, lowest, place, sample
+from dfo_engine.methods.trust.safeguards.plateau import PlateauSearch
 
 #: The probe reaches this share of each variable's size, and its square for curvature.
 COARSE = 0.1
@@ -158,6 +160,25 @@ def insensitive(state: State, decrease: float) -> Mask:
     points, gradients = map(np.array, zip(*state.path, strict=True))
     near = np.abs(points - state.x) <= state.sizes / 2
     return ~(near & (np.abs(gradients) * state.sizes > _MOVED * decrease)).any(axis=0)
+
+
+def leave_plateau(state: State, centre: Point, doubted: Mask, level: float) -> Steps[Point | None]:
+    """Return a point more than `level` below the centre, with `doubted` variables changed.
+
+    One number's slope vanishes at a minimum too, so a variable is idle only if halving it is.
+    """
+    x, base = centre.x, state.at(centre.x, centre.value)
+    sizes = base.frame.units
+    spans = np.diag(
+        -np.copysign(np.where(np.abs(x) > _MOVED * sizes, np.minimum(sizes, np.abs(x)), sizes), x)
+        / 2
+    )
+    found = yield from base.sample(beside(base, spans[doubted]), "difference")
+    if (best := lowest([centre, *found])).value < centre.value - level:
+        return best
+    idle = doubted.copy()
+    idle[doubted] = [abs(point.value - centre.value) <= level for point in found]
+    return (yield from PlateauSearch(base, idle, level).run())
 
 
 def _directions(state: State) -> tuple[Matrix, Matrix]:

@@ -106,9 +106,9 @@ class Line:
     def _moves(self, t: float) -> bool:
         """Say whether the step `t` is more than rounding, or than the first slope can resolve."""
         state = self._state
-        least = EPS * (np.abs(state.x) + MIN_INTERVAL * state.scale)
+        least = EPS * (np.abs(state.x) + MIN_INTERVAL * state.scaling.scale)
         if not state.curvature.informed:
-            least = least + EPS**0.5 * state.scale
+            least = least + EPS**0.5 * state.scaling.scale
         return bool((t * np.abs(self.step) > least).any())
 
     def is_worth(self, gain: float) -> bool:

@@ -7,13 +7,12 @@ from functools import partial
 import numpy as np
 
 from dfo_engine import _checks
-from dfo_engine._status import Ending, Status
+from dfo_engine._status import Ending
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS, Method, Steps
 from dfo_engine.methods.context import Context
-from dfo_engine.methods.plateau import leave_plateau
 from dfo_engine.methods.quasi_newton.bfgs import Stop, descend, measure_gradient
-from dfo_engine.methods.quasi_newton.check import COARSE, CurvatureProbe, insensitive
+from dfo_engine.methods.quasi_newton.check import COARSE, CurvatureProbe, insensitive, leave_plateau
 from dfo_engine.methods.quasi_newton.monitor import Monitor
 from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
 from dfo_engine.methods.quasi_newton.opening import open_run
@@ -25,6 +24,7 @@ from dfo_engine.methods.rough.search import HEAVY, SLIGHT, RoughSearch
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust import search as trust
 from dfo_engine.methods.trust.points import Point
+from dfo_engine.methods.trust.state import OUTLIER, WIDE
 
 # The model's first points lie this many sizes from the centre at most, and the next at least.
 _WIDE, _THIN = 0.5, 5e-4
@@ -63,7 +63,13 @@ def _search(x: Vector, fx: float | None, context: Context, tol: float) -> Steps[
     if context.limits is not None:
         state = trust.State(x, context, tol)
         ending = yield from trust.search(state, x, fx)
-        return Answer(ending, state.first, state.here, SIGNIFICANT * state.levels()[0])
+        size = abs(state.here.value)  # it is 0, in effect, if a very short step would change it all
+        is_far = (
+            OUTLIER * size < abs(state.first)
+            and bool(state.stencils)
+            and size > WIDE * state.slopes()[0]
+        )
+        return Answer(ending, state.first, state.here, SIGNIFICANT * state.levels()[0], is_far)
     monitor = Monitor(x, fx, context)
     try:
         ending = yield from monitor.over(_minimise(x, fx, context, tol, monitor))
@@ -71,7 +77,7 @@ def _search(x: Vector, fx: float | None, context: Context, tol: float) -> Steps[
         ending = endings.OVERFLOW
     here = monitor.lowest
     level = SIGNIFICANT * max(context.noise or 0.0, EPS * abs(here.value))
-    return Answer(ending, monitor.first, here, level)
+    return Answer(ending, monitor.first, here, level, monitor.has_fallen_far())
 
 
 def _minimise(
@@ -79,6 +85,7 @@ def _minimise(
 ) -> Steps[Ending]:
     """Search, by BFGS if that will do, and again for as long as a variable is on a plateau."""
     state = yield from open_run(x, fx, context)
+    monitor.scaling = state.scaling
     while True:
         ending, level = None, SIGNIFICANT * state.noise(state.fx)
         heavy = (context.noise or 0) > HEAVY * abs(state.fx)
@@ -91,22 +98,21 @@ def _minimise(
         doubted &= not heavy  # one value would not tell
         if lost := monitor.lost():
             return lost
-        lower = yield from leave_plateau(here, doubted, state.sizes, level, context)
+        lower = yield from leave_plateau(state, here, doubted, level)
         # What the first halving finds lies within the model's reach, and is no plateau's rim.
         way = np.abs((lower or here).x - here.x) / state.sizes
         if ending is None and way.max() < 2 / 3:
             ending, here, level = yield from _roughly(state, monitor, tol)
-            if (lost := monitor.lost()) or ending.status == Status.FAILURES:
+            if (lost := monitor.lost()) or ending in (endings.SURROUNDED, endings.ONLY_NOISE):
                 return lost or ending
-            lower = yield from leave_plateau(
-                here, np.ones(len(x), bool), state.sizes, level, context
-            )
+            lower = yield from leave_plateau(state, here, np.ones(len(x), bool), level)
         if lower is None:
             assert ending is not None
+            monitor.level = level
             return ending
         context.report("plateau", value=lower.value)
         context.estimate = None
-        state.resize((lower.x != here.x) & (lower.x != 0), lower.x)
+        state.scaling.assign((lower.x != here.x) & (lower.x != 0), lower.x, np.abs(lower.x))
         yield from _start_again(state, lower)
 
 
@@ -145,7 +151,7 @@ def _smoothly(state: State, monitor: Monitor, tol: float) -> Steps[tuple[Ending 
             return None, level
         has_erred = True
         yield from probe.follow()
-        state.scale = np.maximum(state.scale, np.abs(monitor.lowest.x - state.x))
+        state.scaling.scale = np.maximum(state.scaling.scale, np.abs(monitor.lowest.x - state.x))
         yield from _start_again(state, monitor.lowest)
 
 

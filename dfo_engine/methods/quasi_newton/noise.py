@@ -74,7 +74,7 @@ class Noise:
         if not math.isfinite(level):
             return False
         if not self._level:
-            if level < SIGNIFICANT * expected:
+            if level <= SIGNIFICANT * expected:
                 return False
             self._relative = self._guessed = bool(fx)
         elif not (fx and self._measured_at):

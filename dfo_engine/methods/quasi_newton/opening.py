@@ -1,115 +1,73 @@
-"""The first gradient, taken before the noise, the scales or the curvature are known."""
+"""The first gradient, with the units and the noise that the trust-region search would find."""
 
 import math
 
 import numpy as np
 
-from dfo_engine._types import Matrix, Vector
-from dfo_engine.methods.base import Steps, batch
+from dfo_engine._types import Vector
+from dfo_engine.methods.base import Steps
 from dfo_engine.methods.context import Context
-from dfo_engine.methods.differences import coordinate_stencil, retry_failures
-from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
-from dfo_engine.methods.quasi_newton.noise_probe import SPACING, NoiseTable, measure_stairs
-from dfo_engine.methods.quasi_newton.scales import (
-    find_scales,
-    guess_scales,
-    pool_scales,
-    scale_zeros,
-    shorten_steep,
-)
+from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT, Noise
+from dfo_engine.methods.quasi_newton.pooling import pool_scales, scale_zeros
 from dfo_engine.methods.quasi_newton.state import State
+from dfo_engine.methods.trust import state as trust
+from dfo_engine.methods.trust.estimation.jacobian import evaluate_start, measure
+from dfo_engine.methods.trust.estimation.stencil import plan
+from dfo_engine.methods.trust.points import Point
+from dfo_engine.methods.trust.state import FINE
 
-# Few smooth functions change by this many times their size over one scale; noise does.
-_STEEP = 30.0
-# Scatter below this share of a difference does that difference no harm.
-_SMOOTH = 0.01
 # Until several values are in, a short number is credited with this relative error at most.
-_ROUNDING = 1e-6
-# The longest first interval, relative to the scale.
-_LONGEST = 0.1
-# On stairs in up to this many variables, the model of wide points is cheaper than differences.
-_FEW = 3
+_ROUNDING = 7e-7
 
 
 def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
-    """Measure the gradient at the start; it is zero if no difference stood out from the noise.
+    """Measure the gradient at the start; it is zero if no difference stood out from the noise."""
+    noise, base = Noise(context), trust.State(x, context, 0.0)
+    nodes = yield from evaluate_start(base, x, fx)
+    fx = base.here.value
+    if not noise.given:
+        nodes = yield from _read_rounding(base, noise, nodes)
+    guessed = base.noise[0]
+    yield from measure(base, nodes)
 
-    Noise is measured only if the differences look suspicious, so smooth functions pay nothing.
-    """
-    n, lower, upper = len(x), context.lower, context.upper
-    state = State(context, x, math.nan, guess_scales(context))
-    noise = state.noise
-    if fx is None and (context.workers == 1 or context.noise):
-        (fx,) = (yield batch(x[None], "start")).tolist()
-
-    # One round's worth of the stencil shows whether the interval will do for the rest.
-    interval = _interval(context.noise or 0.0, fx or 0.0)
-    points = _stencil(state, interval)
-    count = min(n, context.workers - (fx is None))
-    if fx is None:
-        values = yield batch(np.vstack([x, points[:count]]), ["start"] + ["difference"] * count)
-        fx, values = float(values[0]), values[1:]
-    else:
-        values = yield batch(points[:count], "difference")
-    state.fx = fx
-    noise.report(fx)
-    for whole in (False, True):
-        if whole and len(values) < n:
-            values = np.append(values, (yield batch(points[len(values) :], "difference")))
-        if interval == SPACING and not (noise.given or state.on_grid) and (not whole or count < n):
-            level = yield from _suspected_noise(state, points, values)
-            if _interval(level, fx) > SIGNIFICANT * interval:
-                interval = _interval(level, fx)
-                points = _stencil(state, interval)
-                values = yield batch(points, "difference")
-    points, values = yield from retry_failures(x, points, values, lower, upper)
+    state, stencil = State(base, noise), base.stencils.pop()
+    base.least_interval[:] = 0.0  # later intervals come from the curvature
+    values = [node.value for node in stencil.points]
     noise.read_digits([fx, *values])
+    if base.noise[0] != guessed:
+        noise.learn(float(base.noise[0]), fx)
     noise.report(fx)
-    yield from find_scales(state, points, values)
-
-    if (np.abs(values - fx) > SIGNIFICANT * noise(fx)).any():
-        state.g = np.nan_to_num((values - fx) / (points.diagonal() - x))
+    if any(abs(value - fx) > SIGNIFICANT * noise(fx) for value in values):
+        state.g = stencil.jacobian[0].copy()
     if context.training_set is not None:
         context.training_set.include(x, fx, state.g)
-        context.training_set.add(points, values)
+        points = np.array([node.x for node in stencil.points]).reshape(-1, len(x))
+        context.training_set.add(points, np.array(values))
     state.path.append((x, state.g))
-    yield from shorten_steep(state, points, values)
+    base.rescale(base.frame.units != base.scaling.scale, base.frame.units)
     pool_scales(state)
     scale_zeros(state)
     state.guess_curvature()
     return state
 
 
-def _stencil(state: State, interval: float) -> Matrix:
-    x, context = state.x, state.context
-    h = np.maximum(interval * state.sizes, context.resolution(x))
-    return context.snap(coordinate_stencil(x, h, context.lower, context.upper))
+def _read_rounding(base: trust.State, noise: Noise, nodes: list[Point]) -> Steps[list[Point]]:
+    """Take the noise from the digits, if they hide the first differences and a wider one agrees.
 
-
-def _interval(noise: float, fx: float) -> float:
-    """Return the best relative interval if f changes by its own size over one scale."""
-    best = 2 * math.sqrt(noise / max(abs(fx), noise)) if noise else 0.0
-    return min(max(best, SPACING), _LONGEST)
-
-
-def _suspected_noise(state: State, points: Matrix, values: Vector) -> Steps[float]:
-    """Return the noise that the first differences betray."""
-    x, fx, noise = state.x, state.fx, state.noise
-    noise.read_digits([fx, *values])
-    rises = np.nan_to_num(np.abs(values - fx))
-    is_level = not rises.any() and noise.rounding(fx) <= _SMOOTH * SPACING * abs(fx)
-    if is_level and len(x) > _FEW and (yield from measure_stairs(state)):
-        return noise(fx)
-    typical = int(np.argsort(rises)[len(rises) // 2])
-    if rises[typical] > _STEEP * SPACING * abs(fx):
-        table = NoiseTable(x, fx, points[typical] - x)
-        table.values.append(float(values[typical]))
-        yield from table.extend(state.context.workers)
-        if not table.scatter(1) < _SMOOTH * rises[typical]:
-            yield from table.extend()
-            if table.scatter(2) > _SMOOTH * rises[typical]:
-                if table.is_curved():  # the interval is far too long
-                    return 0.0
-                noise.learn(table.scatter(2), fx)
-                return noise(fx)
-    return min(noise.rounding(fx), _ROUNDING * abs(fx) if not rises.any() else math.inf)
+    That is sooner than a table of values would show it. Return the stencil's points so far.
+    """
+    x, fx = base.here.x, base.here.value
+    nodes = nodes or (yield from base.sample(plan(base, x)[:1], "difference"))
+    noise.read_digits(values := [fx, *(node.value for node in nodes)])
+    rise = np.nanmax(values) - np.nanmin(values)
+    level = min(noise.rounding(fx), math.inf if rise else _ROUNDING * abs(fx))
+    if not max(rise / SIGNIFICANT, (SIGNIFICANT * FINE) ** 2 * abs(fx)) < level < abs(fx):
+        return nodes
+    base.noise[0] = level
+    wider = yield from base.sample(plan(base, x)[: base.context.workers], "difference")
+    noise.read_digits(node.value for node in wider)
+    if noise.rounding(fx) < level / SIGNIFICANT**3:
+        base.noise[0] = 0.0
+        return nodes
+    base.checked = base.here
+    return wider

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfo_engine._types import Mask, Matrix, Vector
-from dfo_engine.methods.base import at_bound
-from dfo_engine.methods.context import Context
+from dfo_engine._types import Matrix, Vector
+from dfo_engine.methods.base import Steps, at_bound
 from dfo_engine.methods.quasi_newton.curvature import Curvature
 from dfo_engine.methods.quasi_newton.noise import Noise
+from dfo_engine.methods.trust import state as trust
+from dfo_engine.methods.trust.estimation.noise import scatters
+from dfo_engine.methods.trust.points import Point
+from dfo_engine.methods.trust.state import FINE
 
 # A magnitude never counts as less than this share of the scale.
 _SMALLEST = 1e-6
@@ -40,16 +43,13 @@ class Slope(NamedTuple):
 class State:
     """The iterate, and all that has been learned about the objective."""
 
-    def __init__(self, context: Context, x: Vector, fx: float, scale: Vector) -> None:
-        self.context = context
-        self.x, self.fx, self.g = x, fx, np.zeros_like(x)
-        #: The distance over which each variable is believed to matter.
-        self.scale, self._start = scale, x
-        self.rescale(scale)
-        self.curvature = Curvature(scale)
-        self.noise = Noise(context)
-        #: How far apart, in sizes, points must lie to be on different stairs, if there are any.
-        self.stairs = 0.0
+    def __init__(self, base: trust.State, noise: Noise) -> None:
+        #: What measures units and noise and searches plateaus, as it does for a trust region.
+        self.base, self.scaling = base, base.scaling
+        self.context = context = base.context
+        self.x = x = base.here.x
+        self.fx, self.g = base.here.value, np.zeros_like(x)
+        self.curvature, self.noise = Curvature(self.sizes), noise
         #: The latest decrease in f.
         self.decrease = 0.0
         #: How far, in sizes, the model is trusted.
@@ -63,24 +63,30 @@ class State:
         #: The variables at a bound whose slopes in `g` are those of an earlier iterate.
         self.assumed = np.zeros(len(x), bool)
 
-    def rescale(self, scale: Vector) -> None:
-        """Set the scales. A variable larger than its scale is measured from its start."""
-        self.scale, self._origin = scale, np.where(scale < np.abs(self._start), self._start, 0.0)
-
-    def resize(self, chosen: Mask, x: Vector) -> None:
-        """Take the chosen entries of `x` as if they had been the start."""
-        self._start = np.where(chosen, x, self._start)
-        self.rescale(np.where(chosen, np.abs(x), self.scale))
-
     @property
     def sizes(self) -> Vector:
-        """Each variable's scale, or its magnitude once it has outgrown that."""
-        return np.maximum(self.scale, np.abs(self.x - self._origin))
+        """Each variable's unit."""
+        return self.scaling.sizes(self.x)
 
     @property
     def magnitudes(self) -> Vector:
         """Each variable's magnitude, kept from zero so that relative changes have a meaning."""
-        return np.maximum(np.abs(self.x - self._origin), _SMALLEST * self.scale)
+        return np.maximum(self.scaling.distances(self.x), _SMALLEST * self.scaling.scale)
+
+    def at(self, x: Vector, fx: float) -> trust.State:
+        """Return `base`, moved to an evaluated point."""
+        self.base.stand(Point(x, fx, np.array([fx])))
+        return self.base
+
+    def measure_noise(self, x: Vector, fx: float) -> Steps[bool]:
+        """Evaluate a table by `x`; say whether the noise is far from the belief."""
+        if self.noise.given or self.on_grid:  # close points would coincide
+            return False
+        base, printed = self.at(x, fx), self.noise.rounding(fx) / abs(fx or 1.0)
+        base.noise, moved = np.zeros(1), np.minimum(self.magnitudes / self.sizes, 1.0)
+        (level,) = yield from scatters(base, base.here, max(FINE / 2, printed**0.5), moved)
+        self.context.report("noise", levels=[float(level)])
+        return self.noise.learn(level, fx)
 
     def clip(self, points: Matrix) -> Matrix:
         """Project a point, or each row, onto the bounds and any grid."""

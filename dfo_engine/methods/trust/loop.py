@@ -12,11 +12,12 @@ from numpy.linalg import norm
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps
 from dfo_engine.methods.earlier import Earlier
+from dfo_engine.methods.trust.estimation.jacobian import evaluate_start
 from dfo_engine.methods.trust.estimation.modeller import Modeller
 from dfo_engine.methods.trust.estimation.noise import measure_noise
 from dfo_engine.methods.trust.estimation.stencil import differences, freedom, plan
 from dfo_engine.methods.trust.iterate import Iterate, Proposal
-from dfo_engine.methods.trust.points import Point, place
+from dfo_engine.methods.trust.points import Point
 from dfo_engine.methods.trust.review import Review
 from dfo_engine.methods.trust.safeguards.edges import Edge
 from dfo_engine.methods.trust.safeguards.restoration import finish
@@ -60,22 +61,10 @@ class TrustRegion:
         self._is_recalled = False
 
     def open(self, x: Vector, fx: float | None) -> Steps[None]:
-        """Evaluate the start, and on several workers as much as fits beside it."""
-        state, context, n = self._state, self._state.context, len(x)
-        if fx is not None:
-            state.open(state.sampler.read(x[None], np.array([fx]))[0])
-        else:
-            nodes = (
-                plan(state, x) if context.workers > 1 and not context.noise else np.empty((0, n))
-            )
-            steps = 3 * COARSE * np.vstack([np.eye(n), -np.eye(n)])[: 2 * len(nodes) * state.is_fit]
-            points = np.vstack([x, nodes, place(state.frame.points(steps), context)])
-            purposes = ["start", *["difference"] * len(nodes), *["trial"] * len(steps)]
-            count = context.workers
-            start, *others = yield from state.sample(points[:count], purposes[:count])
-            state.open(start)
-            self._nodes = others[: len(nodes)]
-            state.points.extend(point for point in others[len(nodes) :] if not point.failed)
+        """Evaluate the start, and measure the limits' noise if f is known to have some."""
+        state, context = self._state, self._state.context
+        self._nodes = yield from evaluate_start(state, x, fx)
+        state.require_memory()
         if context.noise and len(state.merit.low):
             yield from measure_noise(state, state.here)
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.fit.losses import Loss
+from dfo_engine.methods.context import Context
 
 # A kinked loss is expanded exactly in this many times n + 1 residuals, those nearest a kink.
 _KINKS = 4
@@ -50,6 +51,13 @@ class Merit(NamedTuple):
     high: Vector
     #: What brings each violation to a distance, in units.
     weights: Vector
+
+    @classmethod
+    def of(cls, context: Context, costed: int) -> "Merit":
+        """Return a run's merit, whose weights are yet to be found."""
+        limits = context.limits
+        low, high = np.empty((2, 0)) if limits is None else (limits.low, limits.high)
+        return cls(context.loss, costed, low, high, np.zeros(len(low)))
 
     def gain(self, before: Vector, after: Vector) -> float:
         """Return the decrease in cost from one vector of outputs to another."""

@@ -11,7 +11,7 @@ from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.loop import TrustRegion
 from dfo_engine.methods.trust.refit import refit
 from dfo_engine.methods.trust.safeguards.curvature import probe_around, probe_curvature
-from dfo_engine.methods.trust.safeguards.plateau import PlateauSearch
+from dfo_engine.methods.trust.safeguards.plateau import PlateauSearch, idle_variables
 from dfo_engine.methods.trust.state import State
 from dfo_engine.methods.trust.verdict import Verdict
 
@@ -82,7 +82,8 @@ def _search(state: State, loop: TrustRegion) -> Steps[Ending]:
             ):
                 return ending
         else:
-            answer, plateau = verdict, PlateauSearch(verdict)
+            answer = verdict
+            plateau = PlateauSearch(state, idle_variables(verdict), verdict.least, verdict.now)
             if ending in (endings.ONLY_NOISE, endings.SURROUNDED):
                 break
             found = yield from plateau.run()
@@ -102,6 +103,9 @@ def _search(state: State, loop: TrustRegion) -> Steps[Ending]:
     ending = ending_of(answer)
     if plateau is not None and context.loss is not None and ending.status == Status.CONVERGED:
         context.solution = plateau.rest.x
-        if plateau.stranded.any() and not answer.exact:
-            return endings.on_plateau(", ".join(compress(context.names, plateau.stranded)))
+        # Beside many that matter, a faint variable is one that the data leave undetermined.
+        unseen = ~answer.stencil.jacobian.any(axis=0) & (not answer.noisy)
+        blamed = plateau.stranded & (unseen | (2 * plateau.stranded.sum() >= len(start.x)))
+        if blamed.any() and not answer.exact:
+            return endings.on_plateau(", ".join(compress(context.names, blamed)))
     return ending

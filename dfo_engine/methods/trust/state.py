@@ -38,8 +38,8 @@ _CHORDS = 600
 _JACOBIANS = 30
 
 
-def weaker(effects: Matrix) -> Vector:
-    """Return a weak entry among those of each column that are not 0, if it has several."""
+def lower_tercile(effects: Matrix) -> Vector:
+    """Return that of each column's entries besides 0, if it has several, and otherwise 0."""
     ranked = np.sort(np.where(effects > 0, effects, np.inf), axis=0)
     counts = np.count_nonzero(ranked < np.inf, axis=0)
     return np.where(counts > 1, ranked[(counts - 1) // 3, np.arange(len(counts))], 0.0)
@@ -94,18 +94,21 @@ class State:
 
     def open(self, start: Point) -> None:
         """Take note of the start, which shows how many outputs there are."""
-        context, n, m = self.context, len(start.x), len(start.outputs)
-        floats = (_JACOBIANS * n + _MEMORY * context.workers) * m + _CHORDS * n * n
+        context, m = self.context, len(start.outputs)
+        limited = 0 if context.limits is None else len(context.limits.low)
+        self.merit = Merit.of(context, m - limited)
+        self.noise, self.curvatures = np.zeros(m), np.zeros(1 + limited)
+        self.noise[: self.count] = context.noise = context.noise or 0.0
+        self.first = start.value
+        self.stand(start)
+
+    def require_memory(self) -> None:
+        """Refuse a search whose models would not fit."""
+        n, m = len(self.here.x), len(self.here.outputs)
+        floats = (_JACOBIANS * n + _MEMORY * self.context.workers) * m + _CHORDS * n * n
         require_memory(
             floats, f"A search in {n} variables with {m} outputs", "Use fewer of either."
         )
-        limits = context.limits
-        low, high = np.empty((2, 0)) if limits is None else (limits.low, limits.high)
-        self.merit = Merit(context.loss, m - len(low), low, high, np.zeros(len(low)))
-        self.noise, self.curvatures = np.zeros(m), np.zeros(1 + len(low))
-        self.noise[: self.count] = context.noise = context.noise or 0.0
-        self.first = start.value
-        self._stand(start)
 
     @property
     def count(self) -> int:
@@ -127,7 +130,7 @@ class State:
         """Make an evaluated point the iterate."""
         if not any(kept is self.here for kept in self.points):
             self.points.append(self.here)
-        self._stand(point)
+        self.stand(point)
         self.path.append(point.x)
         self.context.iterations += 1
 
@@ -190,6 +193,8 @@ class State:
 
     def norms(self, outputs: Matrix) -> Matrix:
         """Return the size of each group, along the last axis. Outliers count as the loss has it."""
+        if not self.is_fit:
+            return np.abs(outputs)
         own = norm(outputs[..., : self.count] * self.weights, axis=-1, keepdims=True)
         return np.concatenate([own, np.abs(outputs[..., self.count :])], axis=-1)
 
@@ -201,7 +206,7 @@ class State:
 
     def slopes(self) -> Vector:
         """Return how much each group's linear model changes over a unit."""
-        return norm(self.effects(), axis=0)
+        return np.hypot.reduce(self.effects(), axis=0)
 
     def sizes(self) -> Vector:
         """Return how much each group changes over a unit; at first, how large it is."""
@@ -215,7 +220,7 @@ class State:
         if effects is None:  # f or a limited output may well be 0, which says nothing of its size
             sizes[scalars] = (sizes + self.sizes())[scalars] if self.stencils else np.inf
             effects = self.effects() if self.stencils else np.zeros((1, len(sizes)))
-        return np.maximum(sizes, weaker(effects))
+        return np.maximum(sizes, lower_tercile(effects))
 
     def relevant(self) -> Mask:
         """Return the groups that matter: the cost's, and those within a unit of a limit."""
@@ -244,9 +249,12 @@ class State:
     def levels(self) -> Vector:
         """Return the size of each group's whole error."""
         errors = self.rounding() + self.noise  # an outlier's slope counts, and so does its error
-        return np.append(norm(errors[: self.count]), errors[self.count :])
+        return np.append(
+            norm(errors[: self.count]) if self.is_fit else errors[0], errors[self.count :]
+        )
 
-    def _stand(self, point: Point) -> None:
+    def stand(self, point: Point) -> None:
+        """Measure from `point` from now on."""
         loss, self.here, self.frame = self.context.loss, point, self.scaling.frame(point.x)
         self.weights = np.ones(1) if loss is None else loss.weights(point.outputs[: self.count])
         self.sampler.reference, self._terms = point.outputs, None

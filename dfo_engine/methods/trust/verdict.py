@@ -81,7 +81,7 @@ class Verdict:
 
     def __init__(self, now: Iterate, failing: bool) -> None:
         state, n = now.state, len(now.here.x)
-        self.now, self.here, self._failing, self._stencil = now, now.here, failing, state.stencil
+        self.now, self.here, self._failing, self.stencil = now, now.here, failing, state.stencil
         self.feasible, self.noisy, self.is_fit = (
             now.is_feasible(now.here),
             state.noisy,
@@ -137,7 +137,7 @@ class Verdict:
 
         A constant f is no fault once the search has had to move, such as to a feasible point.
         """
-        now, state, stencil = self.now, self.now.state, self._stencil
+        now, state, stencil = self.now, self.now.state, self.stencil
         least = _ROOT_TINY * (state.context.limits is not None)
         if (size := now.slope + now.curvature) and not least < size < 1 / _ROOT_TINY:
             return endings.OVERFLOW
@@ -192,7 +192,7 @@ class Verdict:
     def report(self) -> None:
         """Tell the run of this point, as the answer."""
         now, x, state = self.now, self.here.x, self.now.state
-        context, count, stencil = state.context, state.count, self._stencil
+        context, count, stencil = state.context, state.count, self.stencil
         if self.is_fit:
             context.jacobian, context.jacobian_error = stencil.jacobian[:count], stencil.error
             context.units = now.frame.units

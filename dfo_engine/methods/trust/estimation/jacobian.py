@@ -9,8 +9,8 @@ from dfo_engine.methods.trust.estimation.amplitudes import probe_far
 from dfo_engine.methods.trust.estimation.noise import probe_noise
 from dfo_engine.methods.trust.estimation.stencil import beside, differences, plan
 from dfo_engine.methods.trust.estimation.units import review_units, straight_length
-from dfo_engine.methods.trust.points import Point
-from dfo_engine.methods.trust.state import FINE, LARGE, ROUNDING, SEEN, State
+from dfo_engine.methods.trust.points import Point, place
+from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, ROUNDING, SEEN, State
 
 # A failed difference is tried at these multiples. One may fail by chance, so 1 is among them.
 _RETRIES = (-1.0, 1.0, 3.0, -3.0, -1.0, 2.0, -0.5, 0.5)
@@ -20,6 +20,22 @@ _PASSES = 5
 _CLEAR = 5.0
 # Few smooth outputs change by this many times their size, or their last slope, over a unit.
 _STEEP = 10.0
+
+
+def evaluate_start(state: State, x: Vector, fx: float | None) -> Steps[list[Point]]:
+    """Open the state. Return the points of the first stencil that spare workers have run."""
+    context, n = state.context, len(x)
+    if fx is not None:
+        state.open(state.sampler.read(x[None], np.array([fx]))[0])
+        return []
+    nodes = plan(state, x) if context.workers > 1 and not context.noise else np.empty((0, n))
+    steps = 3 * COARSE * np.vstack([np.eye(n), -np.eye(n)])[: 2 * len(nodes) * state.is_fit]
+    points = np.vstack([x, nodes, place(state.frame.points(steps), context)])
+    purposes = ["start", *["difference"] * len(nodes), *["trial"] * len(steps)]
+    start, *others = yield from state.sample(points[: context.workers], purposes[: context.workers])
+    state.open(start)
+    state.points.extend(point for point in others[len(nodes) :] if not point.failed)
+    return others[: len(nodes)]
 
 
 def measure(state: State, nodes: list[Point]) -> Steps[None]:

@@ -10,7 +10,7 @@ from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, ROUNDING, WIDE, 
 
 # A table is this far apart, in units, unless a probe has shown how large the noise is.
 _SPACING = 1e-3
-# With this many residuals, the first four places of a table are enough.
+# With this many residuals, four places of a table are enough. Limited outputs get all six.
 _MANY = 8
 # A change in the noise by less than this factor may be chance.
 _SIGNIFICANT = 4.0
@@ -25,7 +25,7 @@ def probe_noise(state: State, centre: Point, node: Point) -> Steps[bool]:
     length = float(np.abs(span / state.frame.units).max())
     least = np.maximum(state.finest(centre.x), LARGE * ROUNDING * EPS * np.abs(centre.x))
     finest = np.fmax.reduce(least / np.abs(span) * (span != 0))
-    share = min(max(FINE / 10 / length, finest), 0.3)
+    share = min(max(FINE / 9 / length, finest), 0.3)
     x = place(centre.x + np.array([[share], [-1]]) * span, context)  # a grid may leave only one
     found = yield from state.sample(x[(x != centre.x).any(axis=1)][:1], "difference")
     near = next(iter(found), centre)
@@ -70,7 +70,7 @@ def measure_noise(
     shorter difference had; 0 if there was none, or it moved nothing.
     """
     before, known, state.checked, count = state.levels(), state.noise, centre, state.count
-    noise = yield from _scatters(state, centre, spacing, moved, probed)
+    noise = yield from scatters(state, centre, spacing, moved, probed)
     # One table has few points, so two that may well show the same noise are averaged.
     ratios = _by_output(state, state.norms(noise) / state.norms(known))
     alike = (ratios < _SIGNIFICANT) & (ratios > 1 / _SIGNIFICANT)
@@ -93,8 +93,8 @@ def measure_noise(
     )
 
 
-def _scatters(
-    state: State, centre: Point, spacing: float, moved: Vector | float, probed: Vector | float
+def scatters(
+    state: State, centre: Point, spacing: float, moved: Vector | float, probed: Vector | float = 0.0
 ) -> Steps[Vector]:
     """Return each output's scatter about a parabola.
 
@@ -104,7 +104,7 @@ def _scatters(
     fit's shape on so short a line means that some unit is far too long.
     """
     noise, count, relevant = state.noise, state.count, state.relevant()
-    known, was_wide = state.norms(noise), False
+    known, wider, was_wide = state.norms(noise), np.zeros(len(relevant)), False
     wanted, way = np.append(state.given_noise is None, np.ones(len(known) - 1, bool)), 0
     while (wanted & relevant).any() and (
         table := (yield from _table(state, centre, spacing * moved))
@@ -130,8 +130,12 @@ def _scatters(
             size[0], moving[0] = 0.0, True
         is_shape = LARGE * size < curvature
         # A shape's terms fall by equal factors, and are all alike on a line that is far too long.
-        is_too_wide = (size * rise < _SIGNIFICANT * curvature**2) & ~is_shape
-        is_too_wide &= (moving | (probed > 0)) & ((way < 0) | (size > LARGE * probed))
+        is_too_wide = (size * rise < _SIGNIFICANT * curvature**2) | (LARGE * size < wider)
+        # One number's terms may be anything by chance, so any sign of a shape counts.
+        is_too_wide[state.is_fit :] |= (3 * size < curvature)[state.is_fit :]
+        is_too_wide[0] |= not state.is_fit and rise[0] > COARSE * abs(centre.value)
+        is_too_wide &= ~is_shape & (moving | (probed > 0)) & ((way < 0) | ~(size <= LARGE * probed))
+        wider = size * is_too_wide  # noise would stay as large on a shorter line
         spread *= _by_output(state, np.where(is_shape, np.fmin(known / size, size > 0), size > 0))
         noise = np.where(_by_output(state, wanted & (moving | (way >= 0))), spread, noise)
         doubted = (size > _SIGNIFICANT * known) & (is_too_wide | (moving & is_shape & (way == 0)))
@@ -155,10 +159,11 @@ def _table(
 ) -> Steps[tuple[Vector, Matrix] | None]:
     """Return places on an oblique line and the outputs' rises there; None if too many fail."""
     context, x, grid = state.context, centre.x, state.context.resolution(centre.x)
-    places = PLACES[: 4 if state.count >= _MANY and state.relevant().sum() == 1 else None]
+    places = PLACES[: None if state.relevant().sum() > 1 else 4 if state.count >= _MANY else 5]
     if grid.any():  # equal steps keep to a grid, so that its rounding does not pass for noise
         places = np.arange(len(places), dtype=float)
-    least = np.maximum(2 * grid, state.least_interval) * (spacings > 0)
+    least = state.least_interval * np.minimum(spacings / _SPACING, 1.0)
+    least = np.maximum(2 * grid * (spacings > 0), least)
     span = places[-1] * np.maximum(spacings * state.scaling.frame(x).units, least)
     inwards = np.where(context.upper - x > x - context.lower, 1, -1)
     for _ in range(3):

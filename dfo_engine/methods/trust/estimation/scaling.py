@@ -11,6 +11,13 @@ from dfo_engine.methods.context import Context
 _SHIFT = 0.01
 # A variable that starts at 0 matters over at least this share of its range.
 _RANGE = 0.03
+# A start below this stands for 0, since its differences would underflow.
+_TINY = 1e-290
+
+
+def start_sizes(context: Context) -> Vector:
+    """Return the size of each variable, or 1 where that is unknown."""
+    return np.where(context.magnitudes > _TINY, context.magnitudes, 1.0)
 
 
 class Frame(NamedTuple):
@@ -45,24 +52,31 @@ class Scaling:
 
     def __init__(self, x: Vector, context: Context) -> None:
         self._context, self.start = context, x
-        width = context.upper - context.lower
+        self._width = width = context.upper - context.lower
         guess = np.where(width < np.inf, np.maximum(_RANGE * width, 1.0), 1.0)
-        self.scale = np.where(context.magnitudes > 0, context.magnitudes, guess)
-        self.first, self._origin = self.scale, np.zeros(len(x))
+        self.scale = np.where(known := context.magnitudes > _TINY, context.magnitudes, guess)
+        self.first, self._origin = self.scale.copy(), np.zeros(len(x))
         self._shift = np.where(context.lower > 0, 0.0, _SHIFT * x)
         self._logs = (context.lower >= 0) & (x > 0) & (context.loss is not None)
         self._base = x + self._shift
         #: The variables whose logarithms are taken for the way they have moved.
         self.learned = np.zeros(len(x), bool)
         # A size that the user gives far below the value marks a position, such as a date.
-        self.assign((context.magnitudes > 0) & (self.scale < _RANGE * np.abs(x)), x, self.scale)
+        self.assign(known & (self.scale < _RANGE * np.abs(x)), x, self.scale)
+
+    def distances(self, x: Vector) -> Vector:
+        """Return how far each variable is from its origin."""
+        return np.abs(x - self._origin)
+
+    def sizes(self, x: Vector) -> Vector:
+        """Return the units at `x`, but for logarithms and grids."""
+        return np.minimum(np.maximum(self.distances(x), self.scale), self._width)
 
     def frame(self, x: Vector) -> Frame:
         """Return the coordinates around `x`."""
         context, shift = self._context, self._shift
         poles = np.where(self._logs, x + shift, np.inf)
-        units = np.maximum(np.abs(x - self._origin), self.scale)
-        units = np.minimum(units, context.upper - context.lower)
+        units = self.sizes(x)
         ratios = np.maximum(np.abs(np.log(poles / self._base)), 1.0)
         widths = np.abs(np.log((context.upper + shift) / (context.lower + shift)))
         units = np.where(

@@ -7,11 +7,14 @@ from scipy.linalg import qr
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS
 from dfo_engine.methods.context import Context
+from dfo_engine.methods.trust.estimation.scaling import start_sizes
 from dfo_engine.methods.trust.points import Point, Stencil, place
 from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, ROUNDING, SEEN, WIDE, State
 
 # A direction is new if this share of its interval lies across the earlier ones.
 _NEW = 1e-4
+# No power of the first interval is round, so that exact values do not look rounded.
+_ODD = np.pi / 2
 
 
 def shares(state: State) -> Vector:
@@ -19,7 +22,7 @@ def shares(state: State) -> Vector:
     n, noisy = len(state.frame.x), state.noisy
     if state.checked is None and not noisy:
         # One number cannot show that a wide difference has stepped over a narrow feature.
-        return np.full(n, WIDE if state.is_fit else FINE)
+        return np.full(n, WIDE if state.is_fit else _ODD * FINE)
     # The best interval if a slope changes by its own size over one unit.
     changes = np.tile(state.sizes(), (n, 1))
     if state.stencils and state.is_fit:
@@ -86,7 +89,7 @@ def freedom(x: Vector, context: Context) -> int:
     linear = None if context.limits is None else context.limits.linear
     if linear is None or not (equal := linear.low == linear.high).any():
         return len(x)
-    rows = linear.jacobian(x)[equal] * np.where(context.magnitudes > 0, context.magnitudes, 1.0)
+    rows = linear.jacobian(x)[equal] * start_sizes(context)
     lengths = norm(rows, axis=1, keepdims=True)
     return len(x) - int(np.linalg.matrix_rank(rows / np.where(lengths > 0, lengths, 1.0)))
 

@@ -5,8 +5,8 @@ from numpy.linalg import norm
 
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps
-from dfo_engine.methods.steepness import shorter_units, usual_change
 from dfo_engine.methods.trust.estimation.amplitudes import gain_ratios, vanishing
+from dfo_engine.methods.trust.estimation.scalar_units import review_scalar_units
 from dfo_engine.methods.trust.estimation.stencil import beside
 from dfo_engine.methods.trust.points import Point
 from dfo_engine.methods.trust.state import COARSE, LARGE, OUTLIER, SEEN, State
@@ -31,8 +31,7 @@ def review_units(state: State, nodes: list[Point], detected: Mask) -> Steps[bool
     # No unit is shorter than the interval that it took to show an effect.
     state.rescale(2 * intervals > 1.1 * before, 2 * intervals)
     if not state.is_fit:
-        yield from _shrink_steep(state, by_axis)
-        _grow_faint(state)
+        yield from review_scalar_units(state, by_axis)
         return bool((state.frame.units != before).any())
     units, usual = state.frame.units, state.usual_sizes()[0]
 
@@ -126,35 +125,3 @@ def _straight_lengths(
             )
             distances[j] = lengths[j]
     return lengths
-
-
-def _shrink_steep(state: State, nodes: dict[int, Point]) -> Steps[None]:
-    """Measure the units over which f changes far more than over the others.
-
-    That is done at the start, and once more if no first step was short enough. Near a minimum
-    of 0, any unit would seem too long.
-    """
-    here, effects, at_start = state.here, state.effects()[:, 0], len(state.stencils) == 1
-    usual = usual_change(here.value, effects, at_start=at_start)
-    is_due, state.rechecks_units = at_start or state.rechecks_units, False
-    if state.noisy or not (is_due and usual):
-        return
-
-    def sample(spans: Matrix) -> Steps[list[Point]]:
-        return state.sample(beside(state, spans), "difference")
-
-    steep = effects > usual * (LARGE if at_start else 1)
-    chosen = [node for j, node in nodes.items() if steep[j] and node.value != here.value]
-    state.rescale(*(yield from shorter_units(here, chosen, state.frame.units, usual, sample)))
-
-
-def _grow_faint(state: State) -> None:
-    """Lengthen, up to 1, the units over which every output changes far less than over others.
-
-    Later on a slope may vanish at the minimum, so only a unit that was shortened grows back.
-    """
-    effects, units = state.effects(), state.frame.units
-    shares = np.nan_to_num(effects / effects.max(axis=0)).max(axis=1)
-    largest = np.maximum(state.scaling.first, 1.0 * (len(state.stencils) == 1))
-    grown = np.minimum(units / (10 * shares), largest)
-    state.rescale((shares < LARGE**-2) & (grown > units), grown)

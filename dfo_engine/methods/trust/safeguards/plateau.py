@@ -5,8 +5,9 @@ from numpy.linalg import norm
 
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps
+from dfo_engine.methods.trust.iterate import Iterate
 from dfo_engine.methods.trust.points import Point, place
-from dfo_engine.methods.trust.state import ROUNDING, SEEN
+from dfo_engine.methods.trust.state import ROUNDING, SEEN, State
 from dfo_engine.methods.trust.verdict import Verdict
 
 # A variable that has run onto a plateau goes back by these shares of its way.
@@ -17,34 +18,46 @@ _POWERS = np.array([1.0, 2, 3, 5, 8])
 _BISECTIONS = 6
 
 
-class PlateauSearch:
-    """Moves the idle variables together, since each would cost a search of its own."""
+def idle_variables(verdict: Verdict) -> Mask:
+    """Return the variables whose effect is lost in the error, or is far too faint to matter."""
+    now, state = verdict.now, verdict.now.state
+    effects, size = state.effects()[:, 0], norm(now.cost_slopes)
+    idle = effects * (size + effects * verdict.is_fit) <= verdict.least
+    idle |= effects <= SEEN * norm(state.stencil.error, axis=0) * now.frame.units * state.noisy
+    active = np.append(verdict.proposal.multipliers, verdict.proposal.known) != 0
+    rows = now.with_known(now.linear).jacobian(0 * now.here.x)[state.count :][active]
+    return idle & (np.abs(rows) <= norm(rows, axis=1, keepdims=True) / ROUNDING**2).all(axis=0)
 
-    def __init__(self, verdict: Verdict) -> None:
-        self._verdict, self._now, self._state = verdict, verdict.now, verdict.now.state
+
+class PlateauSearch:
+    """Moves the `idle` variables together, since each would cost a search of its own.
+
+    A decrease counts above `least`. `now` is a trust region's view of the state's iterate.
+    """
+
+    def __init__(self, state: State, idle: Mask, least: float, now: Iterate | None = None) -> None:
+        self._state, self._idle, self._least, self._now = state, idle, least, now
+        self._reference = state.here.outputs if now is None else now.reference
         #: The point to report: as low as the iterate, with the idle variables at their start.
-        self.rest = verdict.here
+        self.rest = state.here
         #: The variables that start on a plateau, although they have an effect beyond it.
-        self.stranded = np.zeros(len(self.rest.x), bool)
+        self.stranded = np.zeros(len(idle), bool)
 
     def run(self) -> Steps[Point | None]:
         """Return a point at which the idle variables gain, if one is found."""
-        state, x, start, idle = self._state, self.rest.x, self._state.scaling.start, self._idle()
+        state, x, start, idle = self._state, self.rest.x, self._state.scaling.start, self._idle
         for share in _BACK if (idle & (x != start)).any() else ():
             found = yield from self._try(np.where(idle, start + (1 - share) * (x - start), x))
             if (gain := self._gain(found)) > 1:
                 return found
-            if share == 1 and self._now.is_feasible(found):
+            if share == 1 and (self._now is None or self._now.is_feasible(found)):
                 if self._is_rim(found):
                     state.rechecks_units = True
                     return found
                 if gain > -1:
                     self.rest = found
                     break
-        idle &= self.rest.x == start
-        # Beside many that matter, a faint variable is one that the data leave undetermined.
-        unseen = ~state.stencil.jacobian.any(axis=0) & (not state.noisy)
-        blamed, has_effect, up = idle & (unseen | (2 * idle.sum() >= len(x))), False, False
+        idle, has_effect, up = idle & (self.rest.x == start), False, False
         alternate = np.where(np.cumsum(idle) % 2, -1.0, 1.0)
         ones = np.ones(len(x))
         ways = [(1, -ones), (1, ones), (-1, ones), (1, alternate), (1, -alternate)]
@@ -62,21 +75,8 @@ class PlateauSearch:
                 state.least_interval[idle] = 0.0
                 return changed
             if changed is not None:
-                self.stranded, has_effect, up = blamed, True, way == 1
+                self.stranded, has_effect, up = idle, True, way == 1
         return None
-
-    def _idle(self) -> Mask:
-        """Return the variables whose effect is lost in the error, or is far too faint to matter."""
-        state, now, verdict = self._state, self._now, self._verdict
-        effects, size = state.effects(), norm(now.cost_slopes)
-        idle = effects[:, 0] * (size + effects[:, 0] * verdict.is_fit) <= verdict.least
-        idle |= (
-            effects[:, 0]
-            <= SEEN * norm(state.stencil.error, axis=0) * now.frame.units * state.noisy
-        )
-        active = np.append(verdict.proposal.multipliers, verdict.proposal.known) != 0
-        rows = now.with_known(now.linear).jacobian(0 * now.here.x)[state.count :][active]
-        return idle & (np.abs(rows) <= norm(rows, axis=1, keepdims=True) / ROUNDING**2).all(axis=0)
 
     def _is_rim(self, point: Point) -> bool:
         """Say whether a fit is as good at a point where the idle variables matter again.
@@ -84,9 +84,11 @@ class PlateauSearch:
         Steps carry a faint peak out of the data for next to nothing, and then cannot make it grow.
         """
         state, now = self._state, self._now
+        if now is None or not state.is_fit:
+            return False
         change = state.norms(point.outputs - now.reference)[0]
         is_as_good = now.merit.gain(point.outputs, now.reference) < now.scale
-        return state.is_fit and is_as_good and change**2 > ROUNDING * self._verdict.least
+        return is_as_good and change**2 > ROUNDING * self._least
 
     def _ladder(self, idle: Mask, side: int, signs: Vector) -> Matrix:
         """Return points ever further off, on one `side` of 0, with each variable up or down."""
@@ -124,6 +126,5 @@ class PlateauSearch:
 
     def _gain(self, point: Point) -> float:
         """Return how much lower than the iterate a point is, in least decreases."""
-        return self._now.merit.gain(self._now.reference, point.outputs) / (
-            self._verdict.least or np.finfo(float).tiny
-        )
+        gain = self._state.merit.gain(self._reference, point.outputs)
+        return gain / (self._least or np.finfo(float).tiny)

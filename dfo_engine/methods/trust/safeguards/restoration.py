@@ -12,6 +12,8 @@ from dfo_engine.methods.trust.state import COARSE, ROUNDING
 
 # Steps that restore feasibility aim so many precisions inside the limits.
 _MARGINS = (0.5, 1, 1, 2, 2, 4, 8)
+# Along a limit a noisy slope's error adds violation, so such a step is at most this many excesses.
+_SHORT = 5.0
 # Neighbours differ in one or two of at most so many variables, those with the coarsest grid.
 _VARIABLES = 12
 # A neighbour must predict this share of the cost's scale, so that a fine grid costs nothing.
@@ -53,7 +55,7 @@ def _restore(now: Iterate, margin: float) -> Steps[Point | None]:
     needed = float(
         ((margin * now.precision * (not is_feasible) + excess) * now.merit.weights).max()
     )
-    region = now.region(min(ROUNDING * needed, COARSE))
+    region = now.region(min((_SHORT if is_feasible else ROUNDING) * needed, COARSE))
     step = now.propose(region, now.linear if is_feasible else None, margin=margin).step
     return (yield from now.state.sample(now.reach(step)[None], "trial"))[0] if step.any() else None
 
