@@ -204,7 +204,8 @@ class Draw:
         """Return the best point inside the limit on SLSQP's way from a plain `start`."""
         fit, (low, high), seen = self.plain, self._range(), [start]
         slopes = [fit.model(start + 1e-30j * way).imag * 1e30 for way in np.eye(fit.n)]
-        units = np.fmin(math.sqrt(fit.fun(start)) / np.linalg.norm(slopes, axis=1), 1 + abs(start))
+        effects = np.linalg.norm(slopes, axis=1) / math.sqrt(fit.fun(start))
+        units = 1 / np.fmax(effects, 1 / (1 + abs(start)))
 
         def cost(move: Vector) -> float:
             seen.append(start + units * move)

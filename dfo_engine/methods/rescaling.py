@@ -50,7 +50,8 @@ def in_own_units(search: Search, x: Vector, fx: float | None, context: Context) 
             context.estimate = context.solution = None
             if context.limits is not None:
                 context.limits.outputs = outcome.outputs[None, 1:]
-            outcome = yield from search(x, outcome.value)
+            needs_residuals = context.loss is not None and context.limits is not None
+            outcome = yield from search(x, None if needs_residuals else outcome.value)
         ending, _, here, level, has_fallen_far = outcome
         if ending.status not in (Status.CONVERGED, Status.STALLED):
             return ending

@@ -3,6 +3,7 @@
 A sum of squares is a parabola in its amplitudes, so one step crosses any number of decades.
 """
 
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -36,7 +37,8 @@ class WideNewton:
     """Takes the steps, and keeps the `units` that they show."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self.sampler = context, Sampler(context)
+        self._context = context = replace(context, loss=None)  # of a fit too, it sees one number
+        self.sampler = Sampler(context)
         self.units, self._merit = start_sizes(context), Merit.of(context, 1)
 
     def descend(self, here: Point, chosen: Mask, level: float) -> Steps[Point]:

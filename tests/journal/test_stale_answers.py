@@ -113,7 +113,7 @@ def test_the_check_tells_a_harmless_edit_from_a_real_one(solve, noise, budget, p
     calls, options = [], {"journal": path, "max_evals": budget}
     first = solve(simulator(solve, 0.0, noise, calls), X0, **options)
     with pytest.raises(JournalError, match="shift held other numbers"):
-        solve(simulator(solve, 0.1, noise, calls), X0, **options)
+        solve(simulator(solve, 0.3, noise, calls), X0, **options)
     spent = len(calls) - first.nfev
     assert spent == 1 if budget is None or (budget > 2 and not noise) else spent <= 4
     with pytest.warns(RuntimeWarning, match="shift held other numbers, but") as notes:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from dfo_engine import minimize
+from dfo_engine import least_squares, minimize
 from dfo_engine.benchmark.disguises import draw, minimize_squares
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow", "ignore:.*evaluation failed")
@@ -103,3 +103,12 @@ def test_a_start_at_zero_finds_its_units_under_a_constraint_too(units):
     limit = NonlinearConstraint(lambda x: np.sum(x / units), -np.inf, 1)
     result = minimize(lambda x: np.sum((x / units - [1, 2]) ** 2), [0, 0], constraints=limit)
     assert result.success and result.x / units == pytest.approx([0, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"constraints": NonlinearConstraint(np.prod, -1e9, 1e9)}])
+def test_a_fit_that_is_searched_as_one_number_is_begun_again_too(options):
+    data = fading(T, 4e-9, 0.5, 1e-9) + 2e-11 * ERRORS
+    fit = least_squares(
+        lambda p: fading(T, *p) - data, [1, 0.6, 1], method="quasi-newton", **options
+    )
+    assert fit.success and fit.cost < np.sum((2e-11 * ERRORS) ** 2) / 2

@@ -98,7 +98,11 @@ def test_noise_makes_no_further_minima():
 
 
 def test_a_plateau_does_not_count_as_having_reached_the_well():
-    result = minimize(lambda x: min(x @ x - 1, 0), [0, 0], starts=[[0.5, 0.2], [400, 400]])
+    result = minimize(
+        lambda x: min((x - [3, -5]) @ (x - [3, -5]) - 1, 0),
+        [0, 0],
+        starts=[[3.5, -4.8], [400, 400]],
+    )
     assert counts(result) == [1, 1]
     assert [each.success for each in result.minima] == [True, False]
 

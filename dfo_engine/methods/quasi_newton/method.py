@@ -63,13 +63,8 @@ def _search(x: Vector, fx: float | None, context: Context, tol: float) -> Steps[
     if context.limits is not None:
         state = trust.State(x, context, tol)
         ending = yield from trust.search(state, x, fx)
-        size = abs(state.here.value)  # it is 0, in effect, if a very short step would change it all
-        is_far = (
-            OUTLIER * size < abs(state.first)
-            and bool(state.stencils)
-            and size > WIDE * state.slopes()[0]
-        )
-        return Answer(ending, state.first, state.here, SIGNIFICANT * state.levels()[0], is_far)
+        level = SIGNIFICANT * state.levels()[0]
+        return Answer(ending, state.first, state.here, level, _has_fallen_far(state))
     monitor = Monitor(x, fx, context)
     try:
         ending = yield from monitor.over(_minimise(x, fx, context, tol, monitor))
@@ -78,6 +73,17 @@ def _search(x: Vector, fx: float | None, context: Context, tol: float) -> Steps[
     here = monitor.lowest
     level = SIGNIFICANT * max(context.noise or 0.0, EPS * abs(here.value))
     return Answer(ending, monitor.first, here, level, monitor.has_fallen_far())
+
+
+def _has_fallen_far(state: trust.State) -> bool:
+    """Say whether f is far below the start, yet more than a very short step would change.
+
+    Under noise the differences are wide, and overstate the slope.
+    """
+    size, short = abs(state.here.value), WIDE if state.noisy else 1 / OUTLIER
+    if state.is_fit or not state.stencils:
+        return False
+    return bool(short * state.slopes()[0] < size < abs(state.first) / OUTLIER)
 
 
 def _minimise(

@@ -44,7 +44,7 @@ class Monitor(Screen):
         """
         (points, values), (x, fx, _) = self.recent(), self.lowest
         distances = np.linalg.norm((points - x) / self.scaling.sizes(x), axis=1)
-        around = (distances > _AROUND / LARGE) & (distances < _AROUND) & np.isfinite(values)
+        around = (distances > _AROUND / LARGE) & (distances < _AROUND) & (values > fx)
         rise = np.median((values - fx)[around] / distances[around] ** 2) if around.any() else 0.0
         matters = WIDE**2 * rise < abs(fx) < self.level / WIDE
         return bool(matters and self.first - fx > OUTLIER * max(rise, abs(fx)))

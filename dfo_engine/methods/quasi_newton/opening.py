@@ -1,6 +1,7 @@
 """The first gradient, with the units and the noise that the trust-region search would find."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,7 +23,8 @@ _ROUNDING = 7e-7
 
 def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
     """Measure the gradient at the start; it is zero if no difference stood out from the noise."""
-    noise, base = Noise(context), trust.State(x, context, 0.0)
+    noise = Noise(context)
+    base = trust.State(x, replace(context, loss=None), 0.0)  # of a fit too, it sees one number
     nodes = yield from evaluate_start(base, x, fx)
     fx = base.here.value
     if not noise.given:
@@ -30,7 +32,7 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
     guessed = base.noise[0]
     yield from measure(base, nodes)
 
-    state, stencil = State(base, noise), base.stencils.pop()
+    state, stencil = State(context, base, noise), base.stencils.pop()
     base.least_interval[:] = 0.0  # later intervals come from the curvature
     values = [node.value for node in stencil.points]
     noise.read_digits([fx, *values])

@@ -8,6 +8,7 @@ import numpy as np
 
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import Steps, at_bound
+from dfo_engine.methods.context import Context
 from dfo_engine.methods.quasi_newton.curvature import Curvature
 from dfo_engine.methods.quasi_newton.noise import Noise
 from dfo_engine.methods.trust import state as trust
@@ -43,10 +44,10 @@ class Slope(NamedTuple):
 class State:
     """The iterate, and all that has been learned about the objective."""
 
-    def __init__(self, base: trust.State, noise: Noise) -> None:
+    def __init__(self, context: Context, base: trust.State, noise: Noise) -> None:
         #: What measures units and noise and searches plateaus, as it does for a trust region.
         self.base, self.scaling = base, base.scaling
-        self.context = context = base.context
+        self.context = context
         self.x = x = base.here.x
         self.fx, self.g = base.here.value, np.zeros_like(x)
         self.curvature, self.noise = Curvature(self.sizes), noise
