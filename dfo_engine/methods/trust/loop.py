@@ -128,7 +128,7 @@ class TrustRegion:
                 futile, self._radius = 0, 1.0
                 marks.clear()
             else:
-                now = yield from finish(lambda: self._iterate(edge=False))
+                now = yield from finish(lambda: self._iterate(edge=False), self._radius)
                 return self.edge.judge(now)
         return None
 

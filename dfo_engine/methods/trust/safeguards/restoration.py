@@ -1,4 +1,4 @@
-"""The last, short steps of a search: inside the limits, and on a grid."""
+"""The last, short steps of a search: to the model's minimum, inside the limits, and on a grid."""
 
 import itertools
 from collections.abc import Callable
@@ -20,10 +20,20 @@ _VARIABLES = 12
 _WORTH = 1e-5
 
 
-def finish(iterate: Callable[[], Iterate]) -> Steps[Iterate]:
+def finish(iterate: Callable[[], Iterate], radius: float) -> Steps[Iterate]:
     """Take the last steps, and return the iterate after them."""
     now = iterate()
     state = now.state
+    if state.is_fit and now.noise_limited and now.is_feasible(now.here):
+        # The model averages the noise, so its minimum is better than any one value shows.
+        last = now.propose(now.region(min(radius, COARSE)))
+        for point in (
+            yield from state.sample(now.reach(last.step[None])[: last.gain > 0], "trial")
+        ):
+            is_no_worse = now.merit.gain(now.reference, point.outputs) > -2 * last.error
+            if is_no_worse and now.is_feasible(point):
+                state.move(point)
+                now = iterate()
     for margin in _MARGINS:
         if (inside := (yield from _restore(now, margin))) is None:
             continue
