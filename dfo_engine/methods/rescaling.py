@@ -31,7 +31,7 @@ class Answer(NamedTuple):
     point: Point
     level: float
     #: Whether f has fallen so far that the search's tolerances, noise and model may be stale.
-    has_fallen_far: bool
+    needs_restart: bool
 
 
 Search: TypeAlias = Callable[[Vector, float | None], Steps[Answer]]
@@ -40,7 +40,7 @@ Search: TypeAlias = Callable[[Vector, float | None], Steps[Answer]]
 def in_own_units(search: Search, x: Vector, fx: float | None, context: Context) -> Steps[Ending]:
     """Run `search` from `x`, and again from wherever other units are found."""
     newton, given = WideNewton(context), context.noise
-    outcome = yield from _opened(search(x, fx), x, fx, newton, context)
+    outcome = yield from _with_newton_start(search(x, fx), x, fx, newton, context)
     # The last answer: its value, its ending, and what its search had told the run.
     value, verdict, told = np.inf, None, (context.noise, context.estimate, context.solution)
     while True:
@@ -52,7 +52,7 @@ def in_own_units(search: Search, x: Vector, fx: float | None, context: Context) 
                 context.limits.outputs = outcome.outputs[None, 1:]
             needs_residuals = context.loss is not None and context.limits is not None
             outcome = yield from search(x, None if needs_residuals else outcome.value)
-        ending, _, here, level, has_fallen_far = outcome
+        ending, _, here, level, needs_restart = outcome
         if ending.status not in (Status.CONVERGED, Status.STALLED):
             return ending
         if not here.value < value - max(level, WIDE * abs(here.value)):
@@ -61,13 +61,13 @@ def in_own_units(search: Search, x: Vector, fx: float | None, context: Context) 
                 ending, (context.noise, context.estimate, context.solution) = verdict, told
             return ending
         found = yield from _other_units(outcome, x, newton, bool(context.noise))
-        if found is None and not has_fallen_far:
+        if found is None and not needs_restart:
             return ending
         outcome, value, verdict = found or here, here.value, ending
         told = context.noise, context.estimate, context.solution
 
 
-def _opened(
+def _with_newton_start(
     steps: Steps[Answer], x: Vector, fx: float | None, newton: WideNewton, context: Context
 ) -> Steps[Answer | Point]:
     """Pass a search's batches on, unless its first differences lead to a far better start."""

@@ -112,3 +112,35 @@ def test_a_fit_that_is_searched_as_one_number_is_begun_again_too(options):
         lambda p: fading(T, *p) - data, [1, 0.6, 1], method="quasi-newton", **options
     )
     assert fit.success and fit.cost < np.sum((2e-11 * ERRORS) ** 2) / 2
+
+
+FAR_LIMIT = {"constraints": NonlinearConstraint(lambda x: x @ x, -np.inf, 1e20)}
+
+
+@pytest.mark.parametrize("options", [{}, FAR_LIMIT])
+@pytest.mark.parametrize("place", [-210.0, -95.0])
+def test_a_peak_that_stays_outside_the_data_is_no_success(place, options):
+    data = bump(T, 2, 4, 1, 1) + 0.05 * ERRORS
+
+    def squares(p):
+        return np.sum((bump(T, *p) - data) ** 2)
+
+    result = minimize(squares, [1.4, place, 1.7, 0.3], max_evals=400, **options)
+    assert not result.success
+    assert "plateau, where fun does not change with x0, x1, x2." in result.message
+
+
+@pytest.mark.filterwarnings("error:.*looks like a penalty")
+@pytest.mark.parametrize("options", [{}, FAR_LIMIT])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: 1 + (x[0] - 2) ** 2,
+        lambda x: 1 + (x[0] - 2) ** 2 + x[1] ** 4,
+        lambda x: (x[0] - 2) ** 2 + max(x[1] - 5, 0) ** 2,
+    ],
+    ids=["unused", "quartic", "dead zone at 0"],
+)
+def test_a_variable_without_a_slope_does_not_spoil_a_true_minimum(fun, options):
+    result = minimize(fun, [0.5, 0.0], **options)
+    assert result.success and result.x[0] == pytest.approx(2, abs=1e-4)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.linalg import norm
 
+from dfo_engine._status import Ending
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps, at_bound
 from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
@@ -11,9 +12,8 @@ from dfo_engine.methods.trust.estimation.probes import form_through, singular
 from dfo_engine.methods.trust.estimation.stencil import beside
 from dfo_engine.methods.trust.points import Point, lowest, place, sample
 from dfo_engine.methods.trust.safeguards.plateau import PlateauSearch
+from dfo_engine.methods.trust.state import COARSE
 
-#: The probe reaches this share of each variable's size, and its square for curvature.
-COARSE = 0.1
 # A rise within this factor of the model's is as expected.
 _EXPECTED = 3.0
 # Less than this share of a variable's size is no move.
@@ -27,8 +27,8 @@ _ALL_PAIRS = 8
 class CurvatureProbe:
     """Steps along each axis of the model's Hessian, and more where the rise is unexpected.
 
-    A symmetric start confines a run to a subspace, so the rest is searched for a way down. A
-    decrease counts if it exceeds `level`.
+    The steps are COARSE sizes long. A symmetric start confines a run to a subspace, so the rest is
+    searched for a way down. A decrease counts if it exceeds `level`.
     """
 
     def __init__(self, state: State, level: float) -> None:
@@ -162,23 +162,26 @@ def insensitive(state: State, decrease: float) -> Mask:
     return ~(near & (np.abs(gradients) * state.sizes > _MOVED * decrease)).any(axis=0)
 
 
-def leave_plateau(state: State, centre: Point, doubted: Mask, level: float) -> Steps[Point | None]:
-    """Return a point more than `level` below the centre, with `doubted` variables changed.
+def leave_plateau(
+    state: State, centre: Point, doubted: Mask, level: float
+) -> Steps[tuple[Point | None, Ending | None]]:
+    """Change the `doubted` variables. Return any point `level` below the centre, and any stall.
 
     One number's slope vanishes at a minimum too, so a variable is idle only if halving it is.
     """
-    x, base = centre.x, state.at(centre.x, centre.value)
-    sizes = base.frame.units
+    x, shared = centre.x, state.at(centre.x, centre.value)
+    sizes = shared.frame.units
     spans = np.diag(
         -np.copysign(np.where(np.abs(x) > _MOVED * sizes, np.minimum(sizes, np.abs(x)), sizes), x)
         / 2
     )
-    found = yield from base.sample(beside(base, spans[doubted]), "difference")
+    found = yield from shared.sample(beside(shared, spans[doubted]), "difference")
     if (best := lowest([centre, *found])).value < centre.value - level:
-        return best
+        return best, None
     idle = doubted.copy()
     idle[doubted] = [abs(point.value - centre.value) <= level for point in found]
-    return (yield from PlateauSearch(base, idle, level).run())
+    plateau = PlateauSearch(shared, idle, level)
+    return (yield from plateau.run()), plateau.stall()
 
 
 def _directions(state: State) -> tuple[Matrix, Matrix]:

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from dfo_engine import _checks
-from dfo_engine._status import Ending
+from dfo_engine._status import Ending, Status
 from dfo_engine._types import Matrix, Vector
 from dfo_engine.methods.base import EPS, Method, Steps
 from dfo_engine.methods.context import Context
 from dfo_engine.methods.quasi_newton.bfgs import Stop, descend, measure_gradient
-from dfo_engine.methods.quasi_newton.check import COARSE, CurvatureProbe, insensitive, leave_plateau
+from dfo_engine.methods.quasi_newton.check import CurvatureProbe, insensitive, leave_plateau
 from dfo_engine.methods.quasi_newton.monitor import Monitor
 from dfo_engine.methods.quasi_newton.noise import SIGNIFICANT
 from dfo_engine.methods.quasi_newton.opening import open_run
@@ -24,7 +24,7 @@ from dfo_engine.methods.rough.search import HEAVY, SLIGHT, RoughSearch
 from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust import search as trust
 from dfo_engine.methods.trust.points import Point
-from dfo_engine.methods.trust.state import OUTLIER, WIDE
+from dfo_engine.methods.trust.state import COARSE, OUTLIER, WIDE
 
 # The model's first points lie this many sizes from the centre at most, and the next at least.
 _WIDE, _THIN = 0.5, 5e-4
@@ -64,7 +64,7 @@ def _search(x: Vector, fx: float | None, context: Context, tol: float) -> Steps[
         state = trust.State(x, context, tol)
         ending = yield from trust.search(state, x, fx)
         level = SIGNIFICANT * state.levels()[0]
-        return Answer(ending, state.first, state.here, level, _has_fallen_far(state))
+        return Answer(ending, state.first, state.here, level, _needs_restart(state))
     monitor = Monitor(x, fx, context)
     try:
         ending = yield from monitor.over(_minimise(x, fx, context, tol, monitor))
@@ -72,10 +72,10 @@ def _search(x: Vector, fx: float | None, context: Context, tol: float) -> Steps[
         ending = endings.OVERFLOW
     here = monitor.lowest
     level = SIGNIFICANT * max(context.noise or 0.0, EPS * abs(here.value))
-    return Answer(ending, monitor.first, here, level, monitor.has_fallen_far())
+    return Answer(ending, monitor.first, here, level, monitor.needs_restart())
 
 
-def _has_fallen_far(state: trust.State) -> bool:
+def _needs_restart(state: trust.State) -> bool:
     """Say whether f is far below the start, yet more than a very short step would change.
 
     Under noise the differences are wide, and overstate the slope.
@@ -104,18 +104,19 @@ def _minimise(
         doubted &= not heavy  # one value would not tell
         if lost := monitor.lost():
             return lost
-        lower = yield from leave_plateau(state, here, doubted, level)
-        # What the first halving finds lies within the model's reach, and is no plateau's rim.
+        lower, stall = yield from leave_plateau(state, here, doubted, level)
+        # What the first halving finds lies within the model's reach, and is no plateau's edge.
         way = np.abs((lower or here).x - here.x) / state.sizes
         if ending is None and way.max() < 2 / 3:
             ending, here, level = yield from _roughly(state, monitor, tol)
             if (lost := monitor.lost()) or ending in (endings.SURROUNDED, endings.ONLY_NOISE):
                 return lost or ending
-            lower = yield from leave_plateau(state, here, np.ones(len(x), bool), level)
+            lower, stall = yield from leave_plateau(state, here, np.ones(len(x), bool), level)
         if lower is None:
             assert ending is not None
             monitor.level = level
-            return ending
+            is_stuck = ending.status == Status.CONVERGED and not context.noise
+            return stall if stall is not None and is_stuck else ending
         context.report("plateau", value=lower.value)
         context.estimate = None
         state.scaling.assign((lower.x != here.x) & (lower.x != 0), lower.x, np.abs(lower.x))

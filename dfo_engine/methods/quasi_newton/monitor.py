@@ -36,7 +36,7 @@ class Monitor(Screen):
         points, values = zip(*self._batches, strict=True)
         return np.concatenate(points), np.concatenate(values)
 
-    def has_fallen_far(self) -> bool:
+    def needs_restart(self) -> bool:
         """Say whether the decrease so far dwarfs both f and its rise over a unit.
 
         That is harmless if the verdict was fine beside f, or a very short step would change f by

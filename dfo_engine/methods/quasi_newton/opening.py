@@ -24,20 +24,20 @@ _ROUNDING = 7e-7
 def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
     """Measure the gradient at the start; it is zero if no difference stood out from the noise."""
     noise = Noise(context)
-    base = trust.State(x, replace(context, loss=None), 0.0)  # of a fit too, it sees one number
-    nodes = yield from evaluate_start(base, x, fx)
-    fx = base.here.value
+    shared = trust.State(x, replace(context, loss=None), 0.0)  # of a fit too, it sees one number
+    nodes = yield from evaluate_start(shared, x, fx)
+    fx = shared.here.value
     if not noise.given:
-        nodes = yield from _read_rounding(base, noise, nodes)
-    guessed = base.noise[0]
-    yield from measure(base, nodes)
+        nodes = yield from _read_rounding(shared, noise, nodes)
+    guessed = shared.noise[0]
+    yield from measure(shared, nodes)
 
-    state, stencil = State(context, base, noise), base.stencils.pop()
-    base.least_interval[:] = 0.0  # later intervals come from the curvature
+    state, stencil = State(context, shared, noise), shared.stencils.pop()
+    shared.least_interval[:] = 0.0  # later intervals come from the curvature
     values = [node.value for node in stencil.points]
     noise.read_digits([fx, *values])
-    if base.noise[0] != guessed:
-        noise.learn(float(base.noise[0]), fx)
+    if shared.noise[0] != guessed:
+        noise.learn(float(shared.noise[0]), fx)
     noise.report(fx)
     if any(abs(value - fx) > SIGNIFICANT * noise(fx) for value in values):
         state.g = stencil.jacobian[0].copy()
@@ -46,30 +46,30 @@ def open_run(x: Vector, fx: float | None, context: Context) -> Steps[State]:
         points = np.array([node.x for node in stencil.points]).reshape(-1, len(x))
         context.training_set.add(points, np.array(values))
     state.path.append((x, state.g))
-    base.rescale(base.frame.units != base.scaling.scale, base.frame.units)
+    shared.scaling.assign(shared.frame.units != shared.scaling.scale, x, shared.frame.units)
     pool_scales(state)
     scale_zeros(state)
     state.guess_curvature()
     return state
 
 
-def _read_rounding(base: trust.State, noise: Noise, nodes: list[Point]) -> Steps[list[Point]]:
+def _read_rounding(shared: trust.State, noise: Noise, nodes: list[Point]) -> Steps[list[Point]]:
     """Take the noise from the digits, if they hide the first differences and a wider one agrees.
 
     That is sooner than a table of values would show it. Return the stencil's points so far.
     """
-    x, fx = base.here.x, base.here.value
-    nodes = nodes or (yield from base.sample(plan(base, x)[:1], "difference"))
+    x, fx = shared.here.x, shared.here.value
+    nodes = nodes or (yield from shared.sample(plan(shared, x)[:1], "difference"))
     noise.read_digits(values := [fx, *(node.value for node in nodes)])
     rise = np.nanmax(values) - np.nanmin(values)
     level = min(noise.rounding(fx), math.inf if rise else _ROUNDING * abs(fx))
     if not max(rise / SIGNIFICANT, (SIGNIFICANT * FINE) ** 2 * abs(fx)) < level < abs(fx):
         return nodes
-    base.noise[0] = level
-    wider = yield from base.sample(plan(base, x)[: base.context.workers], "difference")
+    shared.noise[0] = level
+    wider = yield from shared.sample(plan(shared, x)[: shared.context.workers], "difference")
     noise.read_digits(node.value for node in wider)
     if noise.rounding(fx) < level / SIGNIFICANT**3:
-        base.noise[0] = 0.0
+        shared.noise[0] = 0.0
         return nodes
-    base.checked = base.here
+    shared.checked = shared.here
     return wider

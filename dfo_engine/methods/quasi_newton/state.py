@@ -44,12 +44,12 @@ class Slope(NamedTuple):
 class State:
     """The iterate, and all that has been learned about the objective."""
 
-    def __init__(self, context: Context, base: trust.State, noise: Noise) -> None:
+    def __init__(self, context: Context, shared: trust.State, noise: Noise) -> None:
         #: What measures units and noise and searches plateaus, as it does for a trust region.
-        self.base, self.scaling = base, base.scaling
+        self.shared, self.scaling = shared, shared.scaling
         self.context = context
-        self.x = x = base.here.x
-        self.fx, self.g = base.here.value, np.zeros_like(x)
+        self.x = x = shared.here.x
+        self.fx, self.g = shared.here.value, np.zeros_like(x)
         self.curvature, self.noise = Curvature(self.sizes), noise
         #: The latest decrease in f.
         self.decrease = 0.0
@@ -75,17 +75,17 @@ class State:
         return np.maximum(self.scaling.distances(self.x), _SMALLEST * self.scaling.scale)
 
     def at(self, x: Vector, fx: float) -> trust.State:
-        """Return `base`, moved to an evaluated point."""
-        self.base.stand(Point(x, fx, np.array([fx])))
-        return self.base
+        """Return `shared`, moved to an evaluated point."""
+        self.shared.recentre(Point(x, fx, np.array([fx])))
+        return self.shared
 
     def measure_noise(self, x: Vector, fx: float) -> Steps[bool]:
         """Evaluate a table by `x`; say whether the noise is far from the belief."""
         if self.noise.given or self.on_grid:  # close points would coincide
             return False
-        base, printed = self.at(x, fx), self.noise.rounding(fx) / abs(fx or 1.0)
-        base.noise, moved = np.zeros(1), np.minimum(self.magnitudes / self.sizes, 1.0)
-        (level,) = yield from scatters(base, base.here, max(FINE / 2, printed**0.5), moved)
+        shared, printed = self.at(x, fx), self.noise.rounding(fx) / abs(fx or 1.0)
+        shared.noise, moved = np.zeros(1), np.minimum(self.magnitudes / self.sizes, 1.0)
+        (level,) = yield from scatters(shared, shared.here, max(FINE / 2, printed**0.5), moved)
         self.context.report("noise", levels=[float(level)])
         return self.noise.learn(level, fx)
 

@@ -1,7 +1,5 @@
 """The search for fits and for constraints: descend, check the answer, and say how it ended."""
 
-from itertools import compress
-
 from numpy.linalg import LinAlgError
 
 from dfo_engine._status import Ending, Status
@@ -101,11 +99,8 @@ def _search(state: State, loop: TrustRegion) -> Steps[Ending]:
     assert answer is not None
     answer.report()
     ending = ending_of(answer)
-    if plateau is not None and context.loss is not None and ending.status == Status.CONVERGED:
+    if plateau is None or ending.status != Status.CONVERGED:
+        return ending
+    if state.is_fit:
         context.solution = plateau.rest.x
-        # Beside many that matter, a faint variable is one that the data leave undetermined.
-        unseen = ~answer.stencil.jacobian.any(axis=0) & (not answer.noisy)
-        blamed = plateau.stranded & (unseen | (2 * plateau.stranded.sum() >= len(start.x)))
-        if blamed.any() and not answer.exact:
-            return endings.on_plateau(", ".join(compress(context.names, blamed)))
-    return ending
+    return plateau.stall(answer) or ending

@@ -100,7 +100,7 @@ class State:
         self.noise, self.curvatures = np.zeros(m), np.zeros(1 + limited)
         self.noise[: self.count] = context.noise = context.noise or 0.0
         self.first = start.value
-        self.stand(start)
+        self.recentre(start)
 
     def require_memory(self) -> None:
         """Refuse a search whose models would not fit."""
@@ -130,7 +130,7 @@ class State:
         """Make an evaluated point the iterate."""
         if not any(kept is self.here for kept in self.points):
             self.points.append(self.here)
-        self.stand(point)
+        self.recentre(point)
         self.path.append(point.x)
         self.context.iterations += 1
 
@@ -253,7 +253,7 @@ class State:
             norm(errors[: self.count]) if self.is_fit else errors[0], errors[self.count :]
         )
 
-    def stand(self, point: Point) -> None:
+    def recentre(self, point: Point) -> None:
         """Measure from `point` from now on."""
         loss, self.here, self.frame = self.context.loss, point, self.scaling.frame(point.x)
         self.weights = np.ones(1) if loss is None else loss.weights(point.outputs[: self.count])

@@ -72,7 +72,8 @@ def _follow_faint(state: State) -> Steps[None]:
     effects, units, level = state.effects(), state.frame.units, state.levels()[0]
     going = OUTLIER * context.magnitudes < np.minimum(context.upper - context.lower, 1.0)
     going &= (OUTLIER * effects < state.usual_sizes())[:, state.relevant()].all(axis=1)
-    distances = np.where(context.magnitudes > 0, OUTLIER * units, COARSE * units)
+    # A power of ten may give one for a value too, which would pass for a penalty.
+    distances = np.where(context.magnitudes > 0, OUTLIER, COARSE) * units / np.sqrt(2)
     while going.any() and size:
         probes = yield from state.sample(beside(state, np.diag(distances)[going]), "difference")
         gone, rises = np.zeros((2, len(units)))

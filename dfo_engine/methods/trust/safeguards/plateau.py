@@ -1,10 +1,14 @@
 """Variables that have no effect where a search rests, but may have one elsewhere."""
 
+from itertools import compress
+
 import numpy as np
 from numpy.linalg import norm
 
+from dfo_engine._status import Ending
 from dfo_engine._types import Mask, Matrix, Vector
 from dfo_engine.methods.base import Steps
+from dfo_engine.methods.trust import endings
 from dfo_engine.methods.trust.iterate import Iterate
 from dfo_engine.methods.trust.points import Point, place
 from dfo_engine.methods.trust.state import ROUNDING, SEEN, State
@@ -40,8 +44,10 @@ class PlateauSearch:
         self._reference = state.here.outputs if now is None else now.reference
         #: The point to report: as low as the iterate, with the idle variables at their start.
         self.rest = state.here
-        #: The variables that start on a plateau, although they have an effect beyond it.
-        self.stranded = np.zeros(len(idle), bool)
+        # The variables that start on a plateau, although they have an effect beyond it.
+        self._stranded = np.zeros(len(idle), bool)
+        # Whether a long step in them has left the cost as it was, to the last bit.
+        self._is_level = False
 
     def run(self) -> Steps[Point | None]:
         """Return a point at which the idle variables gain, if one is found."""
@@ -51,7 +57,7 @@ class PlateauSearch:
             if (gain := self._gain(found)) > 1:
                 return found
             if share == 1 and (self._now is None or self._now.is_feasible(found)):
-                if self._is_rim(found):
+                if self._matter_again(found):
                     state.rechecks_units = True
                     return found
                 if gain > -1:
@@ -75,10 +81,22 @@ class PlateauSearch:
                 state.least_interval[idle] = 0.0
                 return changed
             if changed is not None:
-                self.stranded, has_effect, up = idle, True, way == 1
+                self._stranded, has_effect, up = idle, True, way == 1
         return None
 
-    def _is_rim(self, point: Point) -> bool:
+    def stall(self, verdict: Verdict | None = None) -> Ending | None:
+        """Return the ending of a search that has converged only because it began on a plateau."""
+        state, blamed = self._state, self._stranded
+        if verdict is not None and verdict.is_fit:
+            # Beside many that matter, a faint variable is one that the data leave undetermined.
+            unseen = ~verdict.stencil.jacobian.any(axis=0) & (not verdict.noisy)
+            blamed = blamed & (unseen | (2 * blamed.sum() >= len(blamed))) & (not verdict.exact)
+        elif state.context.noise or not self._is_level or abs(self.rest.value) <= self._least:
+            return None  # one number has no slope at a minimum either, and 0 is likely its least
+        names = ", ".join(compress(state.context.names, blamed))
+        return endings.on_plateau(names) if names else None
+
+    def _matter_again(self, point: Point) -> bool:
         """Say whether a fit is as good at a point where the idle variables matter again.
 
         Steps carry a faint peak out of the data for next to nothing, and then cannot make it grow.
@@ -117,6 +135,7 @@ class PlateauSearch:
                 return found
             change = state.norms(found.outputs - self.rest.outputs)[0]
             same = gain > -1 or change <= 3 * state.levels()[0]
+            self._is_level |= edge is None and change == 0
             flat, edge = (x, edge) if same else (flat, x)
             changed = changed if same or found.failed else found
         return changed
