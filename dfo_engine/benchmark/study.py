@@ -116,7 +116,7 @@ def _variant(name: str, problems: list[AnyProblem]) -> Callable[[Any, int], Inst
     fits = [isinstance(problem, FitProblem) for problem in problems]
     if any(fits) and not all(fits):
         fit, other = (problems[fits.index(kind)].name for kind in (True, False))
-        raise ValueError(f"problems holds the fit {fit!r} and also {other!r}; study them apart.")
+        raise ValueError(f"problems holds the fit {fit!r} and also {other!r}; run them apart.")
     variants = FIT_VARIANTS if all(fits) else VARIANTS
     if name not in variants:
         raise ValueError(
