@@ -201,7 +201,7 @@ def test_engine_solver_refuses_what_the_study_sets():
         ({"problems": [Problem("nan", lambda x: math.nan, np.ones(1))]}, "finite start"),
         ({"variant": "loud"}, "variant is 'loud'"),
         ({"variant": "4-digits"}, "for these problems, choose from smooth, scaled"),
-        ({"problems": ["beale", "Rat42-1"]}, "study them apart"),
+        ({"problems": ["beale", "Rat42-1"]}, "run them apart"),
         ({"problems": [FitProblem("sum", np.sum, np.ones(2))]}, "must be a vector"),
         ({"problems": [FitProblem("out", np.exp, np.ones(2), box=(2, 3))]}, "outside its box"),
         ({"solvers": ["scipy-defaults/units"]}, "takes no settings"),
