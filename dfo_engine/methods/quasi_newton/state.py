@@ -59,6 +59,8 @@ class State:
         self.bounded = bool(np.isfinite([self.lower, self.upper]).any())
         #: Whether the points are rounded before they are evaluated.
         self.on_grid = bool(context.resolution(x).any())
+        #: The spacing, in sizes, that shows the noise if f is level over any very short step.
+        self.stair = 0.0
         #: The latest iterates, each with its gradient.
         self.path: deque[tuple[Vector, Vector]] = deque(maxlen=4 * len(x))
         #: The variables at a bound whose slopes in `g` are those of an earlier iterate.
@@ -84,8 +86,10 @@ class State:
         if self.noise.given or self.on_grid:  # close points would coincide
             return False
         shared, printed = self.at(x, fx), self.noise.rounding(fx) / abs(fx or 1.0)
-        shared.noise, moved = np.zeros(1), np.minimum(self.magnitudes / self.sizes, 1.0)
-        (level,) = yield from scatters(shared, shared.here, max(FINE / 2, printed**0.5), moved)
+        near = np.clip(self.scaling.distances(x) / self.scaling.sizes(x), _SMALLEST, 1.0)
+        spacing, moved = max(FINE / 2, printed**0.5, self.stair), 1.0 if self.stair else near
+        shared.noise = np.zeros(1)
+        (level,) = yield from scatters(shared, shared.here, spacing, moved)
         self.context.report("noise", levels=[float(level)])
         return self.noise.learn(level, fx)
 
