@@ -144,3 +144,15 @@ def test_a_peak_that_stays_outside_the_data_is_no_success(place, options):
 def test_a_variable_without_a_slope_does_not_spoil_a_true_minimum(fun, options):
     result = minimize(fun, [0.5, 0.0], **options)
     assert result.success and result.x[0] == pytest.approx(2, abs=1e-4)
+
+
+@pytest.mark.parametrize("n", [2, 8])
+@pytest.mark.parametrize("start", [0.0, 0.1234567])
+def test_a_simulator_that_reads_four_decimals_costs_few_points_on_one_stair(n, start):
+    def bowl(x):
+        return np.sum(np.sqrt(np.arange(2, n + 2)) * (np.round(x, 4) - np.sqrt(2)) ** 2)
+
+    x0 = np.full(n, start)
+    result = minimize(bowl, x0, f_target=1e-4 * bowl(x0), evaluator="serial")
+    repeated = result.nfev - len(set(result.history.fun))
+    assert result.success and repeated <= 4

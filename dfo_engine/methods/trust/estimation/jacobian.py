@@ -78,7 +78,8 @@ def _suspect(state: State, nodes: list[Point]) -> Point | None:
     if not state.stencils and state.checked is not None:
         return None
     size = state.norms(here.outputs) + state.sizes() * bool(state.stencils)
-    if not (state.is_fit or state.stencils):  # one number may hide its noise by chance
+    # One number may hide its noise by chance. BFGS would find it with its first line search.
+    if not (state.is_fit or state.stencils or state.context.limits is None):
         size /= _CLEAR
     for node in nodes if state.given_noise is None or len(relevant) > 1 else ():
         rise, length, expected = node.outputs - here.outputs, state.frame.steps(node.x), 0.9 * count
