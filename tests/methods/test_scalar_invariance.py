@@ -156,3 +156,9 @@ def test_a_simulator_that_reads_four_decimals_costs_few_points_on_one_stair(n, s
     result = minimize(bowl, x0, f_target=1e-4 * bowl(x0), evaluator="serial")
     repeated = result.nfev - len(set(result.history.fun))
     assert result.success and repeated <= 4
+
+
+def test_the_start_and_its_differences_take_the_fewest_rounds():
+    options = {"workers": 8, "evaluator": "serial", "max_evals": 11}
+    result = minimize(lambda x: np.sum((x - np.sqrt(2)) ** 2), np.linspace(2.1, 2.9, 10), **options)
+    assert list(result.history.to_dataframe().groupby("round").size()) == [8, 3]

@@ -44,7 +44,7 @@ def measure(state: State, nodes: list[Point]) -> Steps[None]:
     if nodes and len(nodes) < len(points) and not np.array_equal(nodes[0].x, points[0]):
         nodes = []  # oblique directions are drawn anew
     # At first, one round's worth shows whether the intervals will do for the rest.
-    first = len(points) if state.stencils else min(state.context.workers, len(points))
+    first = len(points) if state.stencils else min(len(nodes) or state.context.workers, len(points))
     for count in sorted({first, len(points)} - {0}):
         nodes = nodes + (yield from state.sample(points[len(nodes) : count], "difference"))
         spans = _spans(here, nodes)
