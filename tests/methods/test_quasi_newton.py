@@ -58,6 +58,7 @@ class TestUnits:
         assert result.n_rounds < 2 * solve(rosen, START).n_rounds
 
     @pytest.mark.parametrize("units", [(1e-9, 1e-9), (1e9, 1e9), (1e-6, 1e6), (1e12, 1)])
+    @pytest.mark.filterwarnings("error:.*looks like a penalty")
     def test_a_start_at_zero_finds_the_scale(self, solve, units):
         result = solve(lambda x: rosen(x / units), [0, 0])
         assert result.success

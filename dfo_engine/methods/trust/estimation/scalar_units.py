@@ -6,7 +6,7 @@ It does so with the place of a narrow peak far from the origin, and with an amou
 import numpy as np
 
 from dfo_engine.methods.base import Steps
-from dfo_engine.methods.trust.estimation.stencil import beside
+from dfo_engine.methods.trust.estimation.stencil import ODD, beside
 from dfo_engine.methods.trust.points import Point
 from dfo_engine.methods.trust.state import (
     COARSE,
@@ -72,8 +72,7 @@ def _follow_faint(state: State) -> Steps[None]:
     effects, units, level = state.effects(), state.frame.units, state.levels()[0]
     going = OUTLIER * context.magnitudes < np.minimum(context.upper - context.lower, 1.0)
     going &= (OUTLIER * effects < state.usual_sizes())[:, state.relevant()].all(axis=1)
-    # A power of ten may give one for a value too, which would pass for a penalty.
-    distances = np.where(context.magnitudes > 0, OUTLIER, COARSE) * units / np.sqrt(2)
+    distances = np.where(context.magnitudes > 0, OUTLIER, COARSE) * units / ODD
     while going.any() and size:
         probes = yield from state.sample(beside(state, np.diag(distances)[going]), "difference")
         gone, rises = np.zeros((2, len(units)))

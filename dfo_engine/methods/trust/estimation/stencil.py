@@ -13,8 +13,8 @@ from dfo_engine.methods.trust.state import COARSE, FINE, LARGE, ROUNDING, SEEN, 
 
 # A direction is new if this share of its interval lies across the earlier ones.
 _NEW = 1e-4
-# No power of the first interval is round, so that exact values do not look rounded.
-_ODD = np.pi / 2
+#: No power of this is round, so a step of it gives no value that looks rounded, or typed.
+ODD = np.pi / 2
 
 
 def shares(state: State) -> Vector:
@@ -22,7 +22,7 @@ def shares(state: State) -> Vector:
     n, noisy = len(state.frame.x), state.noisy
     if state.checked is None and not noisy:
         # One number cannot show that a wide difference has stepped over a narrow feature.
-        return np.full(n, WIDE if state.is_fit else _ODD * FINE)
+        return np.full(n, WIDE if state.is_fit else ODD * FINE)
     # The best interval if a slope changes by its own size over one unit.
     changes = np.tile(state.sizes(), (n, 1))
     if state.stencils and state.is_fit:

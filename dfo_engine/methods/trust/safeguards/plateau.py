@@ -20,6 +20,8 @@ _BACK = (1.0, 0.5, 0.75, 0.9)
 _POWERS = np.array([1.0, 2, 3, 5, 8])
 # The edge of a plateau is narrowed down by so many bisections.
 _BISECTIONS = 6
+# One number that has fallen to this share of its start is taken to be at its least, which is 0.
+_VANISHED = 1e-11
 
 
 def idle_variables(verdict: Verdict) -> Mask:
@@ -91,8 +93,10 @@ class PlateauSearch:
             # Beside many that matter, a faint variable is one that the data leave undetermined.
             unseen = ~verdict.stencil.jacobian.any(axis=0) & (not verdict.noisy)
             blamed = blamed & (unseen | (2 * blamed.sum() >= len(blamed))) & (not verdict.exact)
-        elif state.context.noise or not self._is_level or abs(self.rest.value) <= self._least:
-            return None  # one number has no slope at a minimum either, and 0 is likely its least
+        elif state.context.noise or not self._is_level:
+            return None  # one number has no slope at a minimum either
+        elif abs(self.rest.value) <= max(self._least, _VANISHED * abs(state.first)):
+            return None
         names = ", ".join(compress(state.context.names, blamed))
         return endings.on_plateau(names) if names else None
 
